@@ -11,7 +11,7 @@ demo: .venv/media.installed ## Run a simulator, the proxy and the demo page (POR
 
 test: lint ## Run every check and test
 	@scripts/require redis-server nginx turnserver chromium npm git openssl
-	npm ci --prefix tests/browser --silent --ignore-scripts
+	npm ci --prefix tests/web --silent --ignore-scripts
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/dev.installed ## Check style, types and the direction of imports

@@ -5,8 +5,8 @@ import sys
 import atheris
 
 with atheris.instrument_imports(include=["proxy"]):
+    from proxy.identity.seals import BrokenSeal, Sealer
     from proxy.relay.events import Event
-    from proxy.tenancy.seals import BrokenSeal, Sealer
     from tests.support.events import split
 
 SEALER = Sealer(["a" * 32, "b" * 32])

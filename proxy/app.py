@@ -7,7 +7,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import Receive, Scope, Send
 
 from proxy.config.schema import Config
-from proxy.pipeline import Pipeline
+from proxy.pipeline.request import Pipeline
 from proxy.telemetry.metrics import Metrics
 
 _CLIENT_HEADERS = {

@@ -3,7 +3,10 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.processes import Simulator
+from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.redis_servers import Redis
+from tests.support.scripted import Scripted, Session
 
 # A developer's egress proxy must never see test traffic.
 for name in list(os.environ):
@@ -29,3 +32,44 @@ settings.load_profile("seeded")
 def redis():
     with Redis() as server:
         yield server
+
+
+@pytest.fixture(scope="module")
+def decart():
+    with Simulator("decart") as simulator:
+        yield simulator
+
+
+@pytest.fixture(scope="module")
+def scripted():
+    with Scripted() as server:
+        yield server
+
+
+@pytest.fixture
+def provider(scripted):
+    scripted.reset()
+    return scripted
+
+
+@pytest.fixture(scope="module")
+def config(scripted):
+    """A module overrides this to give `proxy` its own settings."""
+    return configuration({"video": upstream("decart", scripted)})
+
+
+@pytest.fixture(scope="module")
+def proxy(config):
+    with Proxy(config) as server:
+        yield server
+        # Whatever a module has tried, none of it may have been logged or have broken the proxy.
+        assert "MARKED" not in server.output
+        assert not server.logs(status=500)
+        assert server.stop() == 0
+
+
+@pytest.fixture
+def session(proxy, provider):
+    created = Session(proxy.http, auth("acme"))
+    provider.reset()
+    return created

@@ -9,11 +9,11 @@ import httpx
 import pytest
 import yaml
 
-from tests.browser.demos import Demo
 from tests.support.offers import OFFER
 from tests.support.processes import ROOT, Server, Simulator, free_port, program
 from tests.support.proxies import auth, configuration, upstream
 from tests.support.redis_servers import Redis
+from tests.web.demos import Demo
 
 UV = Path(sys.executable).with_name("uv")
 WEB = ROOT / "proxy/web"

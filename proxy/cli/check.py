@@ -1,8 +1,8 @@
 import argparse
 
-from proxy.caveats import caveats
 from proxy.cli import add_config_argument
 from proxy.providers import load_config
+from proxy.providers.caveats import caveats
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,13 +7,13 @@ import sys
 from pathlib import Path
 
 from proxy.config.schema import Config
-from proxy.demo import configs
-from proxy.demo.site import Site
-from proxy.listener import listen
+from proxy.devkit.demo import configs
+from proxy.devkit.demo.site import Site
+from proxy.identity.keys import new_key
 from proxy.providers import load_config
-from proxy.server import Server
+from proxy.server.listener import listen
+from proxy.server.process import Server
 from proxy.telemetry import logs
-from proxy.tenancy.keys import new_key
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,8 +50,8 @@ async def _paid(listener: socket.socket, key: str, config: Config) -> int:
 
 async def _simulated(listener: socket.socket, key: str) -> int:
     # Not at the top: these need the `media` extra, and `--config` does not.
-    from proxy.demo.simulator import running_simulator
-    from proxy.probe import Options, render_table, run_probe
+    from proxy.devkit.demo.simulator import running_simulator
+    from proxy.devkit.probe import Options, render_table, run_probe
 
     url, provider_key, models = _url(listener), secrets.token_urlsafe(), list(configs.ALIASES)
     early_log = io.BytesIO()  # It would bury the result, so it is shown only on failure.

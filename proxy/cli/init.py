@@ -4,9 +4,9 @@ import secrets
 import shlex
 
 from proxy.cli import add_config_argument
+from proxy.devkit.simulators import DEFAULT_API_KEY
 from proxy.errors import UsageError
-from proxy.sandbox import DEFAULT_API_KEY
-from proxy.tenancy.keys import hash_key, new_key
+from proxy.identity.keys import hash_key, new_key
 
 _TEMPLATE = """\
 # Keep this file private: its secret seals session ids and tokens.

@@ -1,6 +1,6 @@
 import argparse
 
-from proxy.tenancy.keys import hash_key, new_key
+from proxy.identity.keys import hash_key, new_key
 
 
 def add_arguments(_: argparse.ArgumentParser) -> None:

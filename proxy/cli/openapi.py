@@ -1,8 +1,8 @@
 import argparse
 import json
 
+from proxy.admin.openapi import document
 from proxy.cli import add_config_argument
-from proxy.openapi import document
 from proxy.providers import load_config
 
 

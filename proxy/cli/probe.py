@@ -9,8 +9,8 @@ from pathlib import Path
 
 import httpx
 
+from proxy.devkit.probe import Options, Report, render_json, render_table, run_probe
 from proxy.errors import UsageError
-from proxy.probe import Options, Report, render_json, render_table, run_probe
 
 KEY_VARIABLE = "SIGNALING_PROXY_API_KEY"
 MAX_SECONDS = 3600

@@ -2,12 +2,12 @@ import argparse
 
 from prometheus_client import start_http_server
 
-from proxy.caveats import caveats
 from proxy.cli import add_config_argument
 from proxy.errors import UsageError
-from proxy.listener import listen
 from proxy.providers import load_config
-from proxy.server import Server
+from proxy.providers.caveats import caveats
+from proxy.server.listener import listen
+from proxy.server.process import Server
 from proxy.telemetry import logs
 
 

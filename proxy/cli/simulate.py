@@ -3,10 +3,10 @@ import importlib
 
 import uvicorn
 
-from proxy.listener import listen
+from proxy.devkit.simulators import DEFAULT_API_KEY
+from proxy.devkit.simulators.control import Controlled
 from proxy.providers import PROVIDERS
-from proxy.sandbox import DEFAULT_API_KEY
-from proxy.sandbox.control import Controlled
+from proxy.server.listener import listen
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    simulator = importlib.import_module(f"proxy.sandbox.{arguments.provider}")
+    simulator = importlib.import_module(f"proxy.devkit.simulators.{arguments.provider}")
     listener = listen("127.0.0.1", arguments.port)
     config = uvicorn.Config(
         Controlled(simulator.create_app(arguments.api_key)),

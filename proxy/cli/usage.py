@@ -7,9 +7,9 @@ import sys
 from datetime import date
 from decimal import Decimal
 
+from proxy.accounts.usage_reader import read_records
+from proxy.accounts.usage_totals import Total, Totals
 from proxy.errors import UsageError
-from proxy.telemetry.usage_reader import read_records
-from proxy.telemetry.usage_totals import Total, Totals
 
 Cell = str | int | Decimal | None
 _SHOWN_WARNINGS = 10

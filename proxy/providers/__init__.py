@@ -4,9 +4,9 @@ from pathlib import Path
 
 from proxy.config.reader import read_config
 from proxy.config.schema import Config
+from proxy.dialect.routes import Provider
+from proxy.dialect.upstream import Upstream
 from proxy.providers import decart, luxxon, mirrorstage, protoface, whip
-from proxy.providers.table import Provider
-from proxy.providers.upstream import Upstream
 
 PROVIDERS: dict[str, Provider] = {
     "decart": decart.PROVIDER,

@@ -7,11 +7,10 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from proxy.config.schema import KeyMistake, Section, TenantConfig
 from proxy.config.values import ApiKey, Name
-from proxy.errors import ProxyError, forbidden
-from proxy.providers import whip_relay
-from proxy.providers.call import Call, problem
-from proxy.providers.table import Exchange, Provider, Route, bearer
-from proxy.providers.whip_relay import (
+from proxy.dialect import whip_relay
+from proxy.dialect.call import Call, problem
+from proxy.dialect.routes import Exchange, Provider, Route, bearer
+from proxy.dialect.whip_relay import (
     EMPTY,
     HEADERS,
     OFFER,
@@ -21,8 +20,9 @@ from proxy.providers.whip_relay import (
     MediaConfig,
     Relay,
 )
+from proxy.errors import ProxyError, forbidden
+from proxy.identity.callers import Direction
 from proxy.relay.messages import Answer, Reply
-from proxy.tenancy.callers import Direction
 
 
 def _template(text: str) -> str:

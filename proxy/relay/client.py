@@ -8,8 +8,8 @@ from time import perf_counter
 from starlette.types import Receive, Scope, Send
 
 from proxy.errors import ClientLeft, ProxyError
-from proxy.relay.budget import Budget, Owner
 from proxy.relay.messages import Body, Headers, Reply
+from proxy.relay.pool import Owner, Pool
 from proxy.telemetry.requests import Trace
 
 MAX_HEAD_BYTES = 32 * 1024
@@ -54,7 +54,7 @@ class Client:
         self.extra_headers: Headers = []
         # Work that goes on after the reply, on this request's budgets.
         self.afterwards: asyncio.Task[None] | None = None
-        self._held: dict[tuple[Budget, Owner], int] = {}
+        self._held: dict[tuple[Pool, Owner], int] = {}
 
     @property
     def is_websocket(self) -> bool:
@@ -70,7 +70,7 @@ class Client:
             message = f"The URL and headers exceed {MAX_HEAD_BYTES} bytes."
             raise ProxyError(431, "head_too_large", message)
 
-    def hold(self, budget: Budget, owner: Owner, amount: int = 1) -> None:
+    def hold(self, budget: Pool, owner: Owner, amount: int = 1) -> None:
         budget.take(owner, amount)
         self._held[budget, owner] = self._held.get((budget, owner), 0) + amount
 
@@ -79,7 +79,7 @@ class Client:
             budget.give_back(owner, amount)
         self._held.clear()
 
-    async def read(self, limit: int, seconds: float, memory: Budget, owner: Owner) -> Body:
+    async def read(self, limit: int, seconds: float, memory: Pool, owner: Owner) -> Body:
         """Reads the body, paying for it from `memory` before it is buffered."""
         paid = _FREE_BODY_BYTES
 

@@ -6,8 +6,8 @@ import yaml
 
 from proxy.cli import main
 from proxy.config.schema import Config
+from proxy.identity.keys import hash_key
 from proxy.providers import SECTIONS, load_config
-from proxy.tenancy.keys import hash_key
 from tests.support.processes import ROOT
 
 HASH = "sha256:" + "a" * 64

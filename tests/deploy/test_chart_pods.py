@@ -12,10 +12,10 @@ import httpx
 import pytest
 
 from tests.deploy.chart import Release, containers, example
-from tests.deploy.sessions import CREATE, SESSIONS
 from tests.support.processes import COMMAND, Server, free_port
 from tests.support.proxies import SECRET
 from tests.support.redis_servers import Redis
+from tests.support.sessions import CREATE, SESSIONS
 
 
 class Node:

@@ -15,12 +15,12 @@ import pytest
 from httpx_sse import aconnect_sse, connect_sse
 from websockets.asyncio.client import connect
 
-from tests.deploy.sessions import CREATE, SESSIONS, events_url
 from tests.support.offers import CANDIDATE
 from tests.support.payments import Wallet, decode_header, session_form
 from tests.support.processes import ROOT, Server, Simulator, free_port, program
 from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.redis_servers import Redis
+from tests.support.sessions import CREATE, SESSIONS, events_url
 from tests.support.waiting import eventually, wait_until
 
 

@@ -2,7 +2,7 @@
 
 from contextlib import contextmanager
 
-from proxy.sandbox.luxxon.workspaces import CONSUMER, OPERATOR
+from proxy.devkit.simulators.luxxon.workspaces import CONSUMER, OPERATOR
 from tests.providers.whip_rig import Audited, bearer
 from tests.support.proxies import configuration, upstream
 

@@ -6,10 +6,10 @@ import httpx
 import pytest
 import yaml
 
+from proxy.admin.openapi import document
+from proxy.devkit.simulators.luxxon.workspaces import CONSUMER, OPERATOR
 from proxy.errors import UsageError
-from proxy.openapi import document
 from proxy.providers import load_config
-from proxy.sandbox.luxxon.workspaces import CONSUMER, OPERATOR
 from tests.providers.luxxon_rig import ORDER, Tenant, luxxon_client, refusal, three_upstreams
 from tests.support.processes import Simulator
 from tests.support.proxies import Proxy

@@ -5,10 +5,10 @@ from http.client import HTTPConnection
 import pytest
 import yaml
 
-from proxy.caveats import caveats
+from proxy.admin.openapi import document
 from proxy.errors import UsageError
-from proxy.openapi import document
 from proxy.providers import load_config
+from proxy.providers.caveats import caveats
 from tests.providers.whip_rig import bearer, directly, whip_client
 from tests.support.offers import OFFER
 from tests.support.processes import Simulator

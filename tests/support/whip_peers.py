@@ -14,7 +14,7 @@ import numpy as np
 from aiortc import AudioStreamTrack, RTCSessionDescription, VideoStreamTrack
 from av import VideoFrame
 
-from proxy.media import TestPattern, peer_connection, split_candidates
+from proxy.devkit.media import TestPattern, peer_connection, split_candidates
 from tests.support.waiting import eventually
 
 SDP = "application/sdp"

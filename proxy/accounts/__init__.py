@@ -1,0 +1,1 @@
+"""Rates, slots, budgets, usage and webhooks."""

@@ -1,0 +1,1 @@
+"""The tenant's and the operator's API, and the document that describes the API."""

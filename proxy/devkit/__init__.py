@@ -1,0 +1,1 @@
+"""Simulators, the probe and the demo. Serving never imports these."""

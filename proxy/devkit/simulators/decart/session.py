@@ -1,0 +1,182 @@
+"""One realtime session: its state, its meter and its limits."""
+
+import asyncio
+import hmac
+import secrets
+import time
+import zlib
+from typing import Literal
+
+from aiortc import RTCIceCandidate
+from pydantic import ConfigDict, Field
+
+from proxy.devkit.media import Json
+from proxy.devkit.simulators.decart.effects import choose_effect
+from proxy.devkit.simulators.decart.events import Events
+from proxy.devkit.simulators.decart.peer import Peer
+from proxy.devkit.simulators.decart.wire import Body, malformed
+
+Reason = Literal[
+    "disconnect", "timeout", "moderation_violation", "error", "insufficient_credits", "ice_failure"
+]
+RESTART_GRACE_SECONDS = 30  # Time to allocate a relay, however short the inactivity limit is.
+DAY = 86_400
+
+
+class Settings(Body):
+    model_config = ConfigDict(extra="forbid")
+
+    credits: bool = True
+    available: bool = True
+    tick_seconds: float = Field(default=1, ge=0.01, le=DAY)
+    inactivity_seconds: float = Field(default=60, gt=0, le=DAY)
+    max_session_seconds: float = Field(default=3600, gt=0, le=DAY)
+    ice_servers: list[Json] = Field(default_factory=list)
+
+
+class Session:
+    def __init__(self, model: str, owner: str, settings: Settings, cap: int | None) -> None:
+        self.id = f"decart-rs-{secrets.token_hex(12)}"
+        self.model = model
+        self.owner = owner
+        self.max_seconds = min(cap or DAY, settings.max_session_seconds)
+        self.expires_at = time.time() + self.max_seconds
+        self.events = Events()
+        self.prompt: str | None = None
+        self.image_bytes = 0
+        self.effect: str | None = None
+        self.candidates = 0
+        self.frames = 0
+        self.generating = False
+        self.restart: Literal["requested", "answered"] | None = None
+        self.reason: Reason | None = None
+        self.rotate_etag()
+
+        self._settings = settings
+        self._secret = secrets.token_bytes(16)
+        self._image_checksum: int | None = None
+        self._peer = Peer(self._on_frame)
+        self._peer_lock = asyncio.Lock()
+        self._cut = False
+        self._media_flowed = False
+        self._created = time.monotonic()
+        self._idle_deadline = self._created + settings.inactivity_seconds
+        self._seconds = 0.0
+        self._metering_since: float | None = None
+        self._tasks: list[asyncio.Task[None]] = []
+
+    @property
+    def seconds(self) -> float:
+        running = time.monotonic() - self._metering_since if self._metering_since else 0
+        return round(self._seconds + running, 3)
+
+    def rotate_etag(self) -> None:
+        self.etag = f'"{secrets.token_hex(6)}"'
+
+    def event_token(self, nonce: str | None = None) -> str:
+        nonce = nonce or f"decart-evt-{secrets.token_hex(6)}"
+        return f"{nonce}.{hmac.digest(self._secret, nonce.encode(), 'sha256').hex()[:24]}"
+
+    def issued(self, event_token: str) -> bool:
+        return event_token == self.event_token(event_token.partition(".")[0])
+
+    def steer(self, prompt: str | None, image: bytes | None) -> None:
+        self.prompt = prompt or self.prompt
+        if image:
+            self.image_bytes, self._image_checksum = len(image), zlib.crc32(image)
+        self.effect = choose_effect(self.prompt, self._image_checksum)
+
+    async def open(self, offer: str) -> str:
+        answer, candidates = await self._peer.answer(offer)
+        self._trickle(candidates)
+        self._tasks.append(asyncio.create_task(self._enforce_limits()))
+        return answer
+
+    async def add_candidates(self, candidates: list[RTCIceCandidate]) -> None:
+        self.candidates += len(candidates)
+        async with self._peer_lock:
+            await self._peer.add_candidates(candidates)
+
+    async def request_restart(self, ice_servers: list[Json], *, cut: bool) -> None:
+        self.restart, self._cut = "requested", cut
+        self._idle_deadline = max(self._idle_deadline, time.monotonic() + RESTART_GRACE_SECONDS)
+        if cut:
+            async with self._peer_lock:
+                await self._peer.cut()
+            self._media_flowed = False
+        self.events.emit("ice-restart", {"ice_servers": ice_servers})
+
+    async def answer_restart(self, offer: str) -> str:
+        """aiortc cannot restart ICE, so a new peer takes over. Browsers accept that."""
+        async with self._peer_lock:
+            if self.restart != "requested" or self.reason:
+                raise malformed("a new offer is accepted only once, after an ice-restart event")
+            successor = Peer(self._on_frame, relay_only=self._cut)
+            answer, candidates = await successor.answer(offer)
+            await successor.start()
+            await self._peer.cut()
+            self._peer, self.restart, self._media_flowed = successor, "answered", False
+        self._trickle(candidates)
+        return answer
+
+    def tick(self, seconds: float | None = None) -> None:
+        """Report the meter, having set it to `seconds` if given."""
+        if seconds is None:
+            seconds = self.seconds
+        else:
+            self._seconds = seconds
+            self._metering_since = self._metering_since and time.monotonic()
+        self.events.emit("generation_tick", {"seconds": seconds})
+
+    async def end(self, reason: Reason) -> Json:
+        """End the session, unless it has ended already, and give the billing summary."""
+        if not self.reason:
+            self.reason = reason
+            self._seconds, self._metering_since = self.seconds, None
+            self.events.emit("generation_ended", {"seconds": self._seconds, "reason": reason})
+            self.events.close()
+            for task in self._tasks:
+                if task is not asyncio.current_task():
+                    task.cancel()
+            async with self._peer_lock:
+                await self._peer.close()
+        return {
+            "session_id": self.id,
+            "duration_seconds": round(max(time.monotonic() - self._created, self._seconds), 3),
+            "billed_seconds": self._seconds,
+            "reason": self.reason,
+        }
+
+    def _trickle(self, candidates: list[Json]) -> None:
+        for candidate in [*candidates, dict.fromkeys(("candidate", "sdpMid", "sdpMLineIndex"))]:
+            self.events.emit("ice-candidate", candidate)
+
+    def _on_frame(self) -> str | None:
+        if self.reason:
+            return None
+        now = time.monotonic()
+        self.frames += 1
+        self._media_flowed = True
+        if self.restart != "requested":
+            self._idle_deadline = now + self._settings.inactivity_seconds
+        else:
+            self._idle_deadline = max(self._idle_deadline, now + self._settings.inactivity_seconds)
+        if not self._metering_since:
+            self._metering_since = now
+            self._tasks.append(asyncio.create_task(self._keep_ticking()))
+        if self.effect and not self.generating:
+            self.generating = True
+            self.events.emit("generation_started", {})
+        return self.effect
+
+    async def _keep_ticking(self) -> None:
+        while True:
+            await asyncio.sleep(self._settings.tick_seconds)
+            self.tick()
+
+    async def _enforce_limits(self) -> None:
+        expiry = self._created + self.max_seconds
+        while (left := min(expiry, self._idle_deadline) - time.monotonic()) > 0:
+            await asyncio.sleep(min(left, self._settings.inactivity_seconds))
+        ice_failed = self._idle_deadline < expiry and self._peer.started and not self._media_flowed
+        await self.end("ice_failure" if ice_failed else "timeout")

@@ -1,0 +1,1 @@
+"""What an adapter is made of: routes, the call, outcomes and the white label."""

@@ -1,0 +1,222 @@
+"""One admitted request, as a route's handler sees it."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import quote
+
+import orjson
+
+from proxy.accounts.usage import Phase, Report
+from proxy.config.schema import LogConfig
+from proxy.dialect.routes import Route
+from proxy.dialect.upstream import Upstream
+from proxy.dialect.white_label import HIDDEN, Swaps
+from proxy.errors import ProxyError, bad_reply, invalid
+from proxy.identity.callers import Caller
+from proxy.identity.seals import Sealer
+from proxy.identity.sessions import Session, seal_session, seal_ticket
+from proxy.relay.headers import from_provider, to_provider
+from proxy.relay.messages import JSON, Answer, Body, Forward, Json, Reply, json_reply, parse_object
+from proxy.telemetry.requests import Trace
+
+_MAX_SECONDS = 366 * 86400
+
+
+@dataclass(slots=True, repr=False, eq=False)
+class Call:
+    upstream: Upstream
+    route: Route
+    caller: Caller
+    sealer: Sealer
+    trace: Trace
+    logging: LogConfig
+    known_session: Session | None = None
+    ticket: Any = None  # What the caller's ticket holds.
+    params: dict[str, str] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
+    query: str = ""
+    body: Body = b""
+    base: str = ""  # The public URL of the mount.
+
+    # What a handler tells the pipeline.
+    replay_key: str | None = None  # Set if the provider would answer this create again.
+    lease_seconds: float | None = None  # How long the session can live from now, if known.
+    reports: list[Report] = field(default_factory=list)
+    is_over: bool = False
+    undo: Forward | None = None  # Sent if the reply cannot be handed over.
+    _swaps: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def session(self) -> Session:
+        assert self.known_session, "the route has no session yet"
+        return self.known_session
+
+    @property
+    def is_paid(self) -> bool:
+        return self.route.payment in self.headers
+
+    @property
+    def timeout(self) -> float:
+        config, route = self.upstream.config, self.route
+        return (
+            config.create_timeout_seconds if route.creates or route.slow else config.timeout_seconds
+        )
+
+    # Towards the provider
+
+    def json(self) -> Json:
+        try:
+            return parse_object(self.body)
+        except ValueError as error:
+            raise invalid(f"The body {error}.") from None
+
+    def rewrite_body(self, document: Json) -> None:
+        """Replaces the body, so that the provider reads exactly what the proxy has checked."""
+        self.body = orjson.dumps(document)
+
+    def note(self, prompt: object, image: object = None) -> None:
+        if self.logging.prompts:
+            self.trace.note_prompt(prompt)
+        if self.logging.images:
+            self.trace.note_image(image)
+
+    def provider_url(self) -> str:
+        """The route's own path at the provider."""
+        raw = {"id": quote(self.known_session.id, safe="")} if self.known_session else {}
+        return self.upstream.config.base_url + self.route.path.format_map(self.params | raw)
+
+    def forward(self, url: str | None = None, *, signed: bool = True) -> Forward:
+        """The client's request as the provider gets it, under the session's key or ours."""
+        headers = {"accept": JSON, "content-type": JSON} if self.body else {"accept": JSON}
+        headers |= to_provider(self.headers, self.route.headers)
+        key = (self.known_session and self.known_session.credential) or self.upstream.key
+        if key and signed:
+            headers |= self.upstream.provider.sign(key)
+        return Forward(self.route.method, url or self.provider_url(), headers, self.body)
+
+    def ask(self, method: str, path: str, document: Json | None = None) -> Forward:
+        """A request of the proxy's own, under our key."""
+        headers = {"accept": JSON, **self.upstream.provider.sign(self.upstream.key or "")}
+        url = self.upstream.config.base_url + path
+        if document is None:
+            return Forward(method, url, headers)
+        return Forward(method, url, headers | {"content-type": JSON}, orjson.dumps(document))
+
+    # About the session
+
+    def opened(
+        self,
+        provider_id: object,
+        *,
+        credential: str | None = None,
+        model: str | None = None,
+        started: int | None = None,
+        max_seconds: float | None = None,
+        token_id: str | None = None,
+    ) -> Session:
+        """Call this first on a create's answer: from here on, a failure ends the session."""
+        if not isinstance(provider_id, str) or provider_id in ("", ".", ".."):
+            raise bad_reply("a created session has no id")
+        session = Session(
+            self.upstream.name,
+            self.caller.tenant,
+            self.caller.user,
+            token_id or self.caller.token_id,
+            provider_id,
+            credential,
+            model,
+            int(time.time()) if started is None else started,
+            max_seconds,
+        )
+        self.known_session = seal_session(self.sealer, session)
+        return session
+
+    def issue_ticket(self, purpose: str, content: object = None) -> str:
+        return seal_ticket(self.sealer, purpose, self.session, content)
+
+    def report(
+        self,
+        phase: Phase,
+        seconds: object = None,
+        reason: object = None,
+        *,
+        source: str | None = None,
+        max_seconds: float | None = None,
+    ) -> None:
+        """Records what the provider said of the session. A figure that is no duration is none."""
+        cause = self.scrub(reason)[:100] if isinstance(reason, str) else None
+        source = source or self.route.name
+        self.reports.append(Report(phase, source, duration(seconds), cause, max_seconds))
+        self.is_over |= phase in ("ended", "billed")
+
+    # Towards the client
+
+    def hide(self, private: str, public: str = HIDDEN) -> None:
+        if private and (private, public) not in self._swaps:
+            self._swaps += ((private, public),)
+
+    def scrub(self, value: Any, session: Session | None = None) -> Any:
+        """A copy of text or JSON that no longer shows the provider."""
+        return self.upstream.label.json(value, self._all_swaps(session or self.known_session))
+
+    def _all_swaps(self, session: Session | None) -> Swaps:
+        swaps = [*self.upstream.secrets, *self._swaps]
+        if session:
+            swaps += [(session.credential, HIDDEN)] if session.credential else []
+            swaps.append((session.id, session.public_id or HIDDEN))
+        if self.base:
+            swaps.append((self.upstream.config.base_url + "/", self.base + "/"))
+        return swaps
+
+    def reply(self, answer: Answer, document: object) -> Reply:
+        return json_reply(answer.status, document, from_provider(answer.headers))
+
+    def relay(self, answer: Answer) -> Reply:
+        """The answer as it is, but for the white label."""
+        if not answer.body:
+            return Reply(answer.status, from_provider(answer.headers))
+        return self.reply(answer, self.scrub(answer.json()))
+
+    def error_document(self, answer: Answer) -> Json:
+        """An error answer's JSON. A page from the provider's gateway gives way to our own."""
+        try:
+            return parse_object(answer.body)
+        except ValueError:
+            return self.neutral_error(answer.status)
+
+    def neutral_error(self, status: int, message: str | None = None) -> Json:
+        phrase = next((known.phrase for known in HTTPStatus if known == status), "Error")
+        error = ProxyError(status, phrase.lower().replace(" ", "_"), message or f"{phrase}.")
+        return self.upstream.provider.error_body(error, self.trace.id)
+
+
+def duration(value: object) -> float | None:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    return value if math.isfinite(value) and 0 <= value <= _MAX_SECONDS else None
+
+
+def epoch(timestamp: object) -> int | None:
+    """The second of an ISO 8601 time, which is UTC unless it says otherwise."""
+    try:
+        moment = datetime.fromisoformat(str(timestamp))
+    except ValueError:
+        return None
+    if not 2000 <= moment.year < 9000:
+        return None
+    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+
+
+def seconds_until(timestamp: object) -> float | None:
+    moment = epoch(timestamp)
+    return None if moment is None else duration(moment + 1 - int(time.time())) or None
+
+
+def problem(error: ProxyError, _request_id: str) -> Json:
+    """An error as problem details (RFC 9457)."""
+    title = error.code.replace("_", " ").capitalize()
+    return {"type": error.code, "title": title, "detail": error.message, "status": error.status}

@@ -1,0 +1,105 @@
+"""Short-lived tokens that a tenant's backend mints for a browser. Nothing is stored."""
+
+import secrets
+import time
+from collections.abc import Mapping
+from dataclasses import astuple
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from proxy.config.values import ModelName, Origin, StreamPattern
+from proxy.errors import forbidden, invalid
+from proxy.identity.callers import MAX_USER_LENGTH, Caller, Grant
+from proxy.identity.seals import BrokenSeal, Sealer
+
+PREFIX = "ek_"
+
+
+class _Terms(BaseModel):
+    # A misspelt restriction must not yield a token without it.
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class _Realtime(_Terms):
+    maxSessionDuration: int | None = Field(None, ge=10, le=7 * 86400)
+
+
+class _Constraints(_Terms):
+    realtime: _Realtime | None = None
+
+
+class _Streams(_Terms):
+    publish: list[StreamPattern] = Field([], max_length=20)
+    play: list[StreamPattern] = Field([], max_length=20)
+
+
+class _Request(_Terms):
+    expiresIn: int | None = Field(None, ge=1, le=3600)
+    allowedModels: list[ModelName] | None = Field(None, min_length=1, max_length=20)
+    allowedOrigins: list[Annotated[Origin, Field(max_length=270)]] | None = Field(
+        None, min_length=1, max_length=20
+    )
+    allowedStreams: _Streams | None = None
+    constraints: _Constraints | None = None
+    metadata: dict[str, Any] | None = None
+    user: str | None = Field(None, min_length=1, max_length=MAX_USER_LENGTH)
+
+
+def mint(sealer: Sealer, caller: Caller, body: object, own_origin: str) -> dict[str, Any]:
+    try:
+        request = _Request.model_validate(body)
+    except ValidationError as error:
+        first = error.errors()[0]
+        problem = "Input should be an object" if first["type"] == "model_type" else first["msg"]
+        raise invalid(f"{'.'.join(map(str, first['loc']))}: {problem}.") from None
+    grant = _narrow(caller, request, own_origin)
+    token_id = secrets.token_urlsafe(9)
+    user = request.user or f"token:{token_id}"
+    expires = round(time.time() + (request.expiresIn or 60), 3)
+    token = PREFIX + sealer.seal(
+        "browser token", [caller.tenant, caller.key_id, token_id, user, expires, astuple(grant)]
+    )
+    expires_at = datetime.fromtimestamp(expires, UTC).isoformat(timespec="milliseconds")
+    permissions = {"models": grant.models, "origins": grant.origins, "streams": grant.streams}
+    reply = {
+        "apiKey": token,
+        "token": token,
+        "expiresAt": expires_at.replace("+00:00", "Z"),
+        "permissions": {name: value for name, value in permissions.items() if value},
+        "constraints": {},
+    }
+    if grant.max_seconds:
+        reply["constraints"] = {"realtime": {"maxSessionDuration": grant.max_seconds}}
+    return reply
+
+
+def _narrow(caller: Caller, request: _Request, own_origin: str) -> Grant:
+    """The tenant's own rights are checked again on every use; this only reports mistakes early."""
+    for model in request.allowedModels or []:
+        if not caller.may_use_model(model) and model not in (caller.config.avatars or []):
+            raise forbidden(f"allowedModels: this account may not use {model}.")
+    for origin in request.allowedOrigins or []:
+        if not caller.may_call_from(origin, own_origin):
+            raise forbidden(f"allowedOrigins: this account may not be used from {origin}.")
+    realtime = request.constraints.realtime if request.constraints else None
+    caps = (caller.max_seconds, realtime.maxSessionDuration if realtime else None)
+    return Grant(
+        models=request.allowedModels,
+        origins=request.allowedOrigins,
+        max_seconds=min(filter(None, caps), default=None),
+        streams=request.allowedStreams.model_dump() if request.allowedStreams else None,
+    )
+
+
+def read(sealer: Sealer, token: str, keys: Mapping[tuple[str, str], Caller]) -> Caller | None:
+    """The token's caller, expired or not. `keys` holds today's keys by tenant and key id."""
+    try:
+        fields = sealer.unseal("browser token", token.removeprefix(PREFIX))
+    except BrokenSeal:
+        return None
+    tenant, key_id, token_id, user, expires, grant = fields
+    if not (minter := keys.get((tenant, key_id))):
+        return None
+    return Caller("token", tenant, minter.config, user, key_id, token_id, expires, Grant(*grant))

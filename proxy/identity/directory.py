@@ -1,0 +1,68 @@
+"""From a credential to a caller."""
+
+from collections import OrderedDict
+
+from proxy.config.schema import Config, Limits, TenantConfig, TenantLimits
+from proxy.config.values import Rate
+from proxy.errors import unauthorized
+from proxy.identity import browser_tokens
+from proxy.identity.callers import Caller
+from proxy.identity.jwks import Fetch
+from proxy.identity.jwts import JwtVerifier, Verified
+from proxy.identity.keys import hash_key, key_id
+from proxy.identity.seals import Sealer
+from proxy.identity.sessions import Session
+
+# Checking a JWT costs about as much as the rest of a request, and a browser repeats one token.
+_REMEMBERED_TOKENS = 10_000
+
+# Routes that need no credential still reach the provider, so their callers share one allowance.
+_PUBLIC = TenantConfig.model_construct(
+    origins=["*"],
+    limits=TenantLimits.model_construct(
+        control=Rate(1200, 60), per_user=Limits.model_construct(control=Rate(120, 60))
+    ),
+)
+
+
+class Directory:
+    def __init__(self, config: Config, sealer: Sealer, fetch: Fetch) -> None:
+        self._tenants = config.tenants
+        self._sealer = sealer
+        self._jwts = JwtVerifier(config.tenants, fetch)
+        self._by_hash = {
+            key_hash: Caller("key", name, tenant, key_id=key_id(key_hash))
+            for name, tenant in config.tenants.items()
+            for key_hash in tenant.api_keys
+        }
+        self._by_key_id = {(c.tenant, key_id(h)): c for h, c in self._by_hash.items()}
+        self._verified: OrderedDict[str, Verified] = OrderedDict()
+
+    async def identify(self, credential: str) -> Caller:
+        """The caller may have expired: what that still allows depends on the request."""
+        digest = hash_key(credential)
+        if caller := self._by_hash.get(digest):
+            return caller
+        known = self._verified.get(digest)
+        if known and await known.holds():
+            return known.caller
+        self._verified[digest] = verified = await self._verify(credential)
+        if len(self._verified) > _REMEMBERED_TOKENS:
+            self._verified.popitem(last=False)
+        return verified.caller
+
+    async def _verify(self, credential: str) -> Verified:
+        if credential.startswith(browser_tokens.PREFIX):
+            if caller := browser_tokens.read(self._sealer, credential, self._by_key_id):
+                return Verified(caller)
+        elif credential.count(".") == 2:
+            return await self._jwts.verify(credential)
+        raise unauthorized("The key or token is not valid.")
+
+    def owner(self, session: Session) -> Caller | None:
+        """Whoever holds a ticket acts as the session's user, while its tenant exists."""
+        tenant = self._tenants.get(session.tenant)
+        return Caller("ticket", session.tenant, tenant, session.user) if tenant else None
+
+    def stranger(self, network: str) -> Caller:
+        return Caller("public", "", _PUBLIC, network)

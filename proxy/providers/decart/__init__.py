@@ -1,0 +1,3 @@
+from proxy.providers.decart.signaling import PROVIDER
+
+__all__ = ["PROVIDER"]

@@ -1,0 +1,291 @@
+"""Decart: realtime video, signalled over HTTP and one SSE stream."""
+
+import re
+import time
+from typing import Any, cast
+from urllib.parse import quote, unquote, urlsplit
+
+import orjson
+from pydantic import Field
+
+from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
+from proxy.config.values import BaseUrl, IceHost, ModelName
+from proxy.dialect.call import Call, problem, seconds_until
+from proxy.dialect.routes import (
+    IMAGE_BODY_BYTES,
+    KIB,
+    Content,
+    EventFeed,
+    Exchange,
+    Provider,
+    Route,
+    Ticket,
+)
+from proxy.dialect.white_label import map_ice_host
+from proxy.errors import ProxyError, account_empty, bad_reply, forbidden, invalid, key_refused
+from proxy.relay.events import Event
+from proxy.relay.messages import Answer, Json, Reply, parse_json
+from proxy.relay.sse import EVENT_STREAM
+
+SESSIONS = "/v1/realtime/sessions"
+# A capped session answers only to the client token that created it, which lives an hour at most.
+_TOKEN_SECONDS = 3600
+_LONGEST_CAP = _TOKEN_SECONDS - 60
+
+
+class DecartConfig(KeyedUpstreamConfig):
+    base_url: BaseUrl = "https://api.decart.ai"
+    models: dict[ModelName, ModelName] | None = Field(None, min_length=1)
+    ice_hosts: dict[IceHost, IceHost] = Field({})
+
+
+def _config(call: Call) -> DecartConfig:
+    return cast(DecartConfig, call.upstream.config)
+
+
+def create(call: Call) -> Exchange:
+    body = call.json()
+    model, aliases = body.get("model"), _config(call).models
+    if not isinstance(model, str) or not 0 < len(model) <= 128:
+        raise invalid("model must be the name of a model.")
+    if aliases is not None and model not in aliases:
+        offered = ", ".join(filter(call.caller.may_use_model, aliases)) or "none"
+        raise ProxyError(422, "unsupported_model", f"No such model. Available: {offered}.")
+    if not call.caller.may_use_model(model):
+        raise forbidden("This credential may not use that model.")
+    call.note(body.get("prompt"), body.get("image_data"))
+    body["model"] = aliases[model] if aliases else model
+    call.rewrite_body(body)
+    call.hide(body["model"], model)
+    return _open(call, model, body["model"])
+
+
+def _open(call: Call, model: str, provider_model: str) -> Exchange:
+    forward, token = call.forward(), None
+    cap = call.caller.max_seconds and min(call.caller.max_seconds, _LONGEST_CAP)
+    if cap:
+        terms = {
+            "expiresIn": min(cap + 300, _TOKEN_SECONDS),
+            "allowedModels": [provider_model],
+            "constraints": {"realtime": {"maxSessionDuration": cap}},
+        }
+        token = (yield call.ask("POST", "/v1/client/tokens", terms)).json()["apiKey"]
+        if not re.fullmatch(r"[!-~]+", token):
+            raise bad_reply("the client token is unusable")
+        call.hide(token)
+        forward.headers |= _sign(token)
+    answer = yield forward
+    call.opened(_session_id(answer), credential=token, model=model, max_seconds=cap)
+    created = answer.json()
+    if not isinstance(created["sdp"]["sdp"], str) or not created["events"]["event_token"]:
+        raise bad_reply("a created session has no answer or no event token")
+    lifetimes = (cap, seconds_until(created.get("expires_at")))
+    call.lease_seconds = min(filter(None, lifetimes), default=None)
+    reply = call.reply(answer, _public(call, created))
+    reply.headers.append(("location", _session_url(call)))
+    return reply
+
+
+def _session_id(answer: Answer) -> object:
+    """From `Location` if the body is unusable, so that the session can still be ended."""
+    try:
+        if session_id := answer.json().get("session_id"):
+            return session_id
+    except ProxyError:
+        pass
+    name = urlsplit(answer.header("location")).path.rstrip("/").rpartition("/")[2]
+    return None if name == "sessions" else unquote(name)
+
+
+def control(call: Call) -> Exchange:
+    body = call.json()
+    call.note(body.get("prompt"), body.get("image_data"))
+    return _pass_on(call)  # A function of its own, so that the parsed image is not kept.
+
+
+def _pass_on(call: Call) -> Exchange:
+    answer = yield call.forward()
+    if not answer.body:
+        return call.relay(answer)
+    return call.reply(answer, _public(call, answer.json()))
+
+
+def show(call: Call) -> Exchange:
+    answer = yield call.forward()
+    state = answer.json()
+    call.is_over = state.get("status") in ("ended", "closed", "expired", "failed")
+    return call.reply(answer, _public(call, state))
+
+
+def delete(call: Call) -> Exchange:
+    answer = yield call.forward()
+    call.is_over = True
+    if not answer.body:
+        return call.relay(answer)
+    summary = answer.json()
+    call.report("billed", summary.get("billed_seconds"), summary.get("reason"))
+    return call.reply(answer, _public(call, summary))
+
+
+def events(call: Call) -> EventFeed:
+    call.hide(call.ticket)
+    forward = call.forward(f"{call.provider_url()}?event_token={quote(call.ticket)}", signed=False)
+    forward.headers["accept"] = EVENT_STREAM
+    if last := forward.headers.get("last-event-id"):
+        forward.headers["last-event-id"] = last.replace(call.session.public_id, call.session.id)
+    return EventFeed(forward, _rewrite_event)
+
+
+def _rewrite_event(call: Call, event: Event) -> Event:
+    name, data = event.name, event.data
+    if data is not None:
+        try:
+            document: Any = parse_json(data)
+        except ValueError:
+            document, data = None, call.scrub(data)
+        else:
+            public = _public_error(call, document) if name == "error" else _public(call, document)
+            data = data if public == document else orjson.dumps(public).decode()
+        figures = document if isinstance(document, dict) else {}
+        if name == "generation_tick":
+            call.report("running", figures.get("seconds"), source=name)
+        elif name == "generation_ended":
+            call.report("ended", figures.get("seconds"), figures.get("reason"), source=name)
+    return Event(call.scrub(name), data, call.scrub(event.id), event.retry)
+
+
+def _session_url(call: Call) -> str:
+    return f"{call.base}{SESSIONS}/{call.session.public_id}"
+
+
+def _public(call: Call, document: Any) -> Any:
+    """Any body or event about a session, as the client sees it."""
+    _hide_model(call)
+    if not isinstance(document, dict):
+        return call.scrub(document)
+    stream = document.get("events")
+    holder = stream if isinstance(stream, dict) and "event_token" in stream else document
+    token = holder.get("event_token")
+    if isinstance(token, str):
+        call.hide(token)
+    public: Json = call.scrub(document)
+    if isinstance(token, str):
+        sealed = call.issue_ticket("events", token)
+        (public if holder is document else public["events"])["event_token"] = sealed
+    if isinstance(stream, dict):
+        public["events"]["url"] = f"{_session_url(call)}/events"
+        if "event_token=" in str(stream.get("url")) and isinstance(token, str):
+            public["events"]["url"] += f"?event_token={sealed}"
+    if document.get("reason") == "insufficient_credits":
+        # The operator's account, and not the client's.
+        call.trace.error, public["reason"] = account_empty(), "error"
+    if isinstance(document.get("ice_servers"), list):
+        public["ice_servers"] = [_ice_server(call, server) for server in document["ice_servers"]]
+    return public
+
+
+def _hide_model(call: Call) -> None:
+    aliases, session = _config(call).models, call.known_session
+    if aliases and session and session.model and session.model in aliases:
+        call.hide(aliases[session.model], session.model)
+
+
+def _ice_server(call: Call, server: Any) -> Any:
+    hosts = _config(call).ice_hosts
+    urls = server.get("urls") if isinstance(server, dict) else None
+    if isinstance(urls, list):
+        return server | {"urls": [map_ice_host(str(url), hosts) for url in urls]}
+    return server | {"urls": map_ice_host(urls, hosts)} if isinstance(urls, str) else server
+
+
+def _public_error(call: Call, error: Any) -> Any:
+    if _is_empty_account(error):
+        call.trace.error = account_empty()
+        return problem(call.trace.error, "")
+    if isinstance(error, dict) and "/" in str(error.get("type")):
+        # The type is a URL into the provider's docs. Its last part says the same.
+        error = error | {"type": re.split("[/#]", str(error["type"]).rstrip("/"))[-1]}
+    return _public(call, error)
+
+
+def _is_empty_account(error: object) -> bool:
+    title = error.get("title") if isinstance(error, dict) else None
+    return "insufficient credit" in str(title).lower()
+
+
+def refusal(call: Call, answer: Answer) -> Reply:
+    error, session = call.error_document(answer), call.known_session
+    if answer.status == 402 or _is_empty_account(error):
+        raise account_empty()
+    if answer.status in (401, 403) and not call.route.ticket:
+        if not (
+            session and session.max_seconds and time.time() > session.started + session.max_seconds
+        ):
+            raise key_refused(answer.status)
+        # The session's own token has expired, and the session before it.
+        answer.status, error = 404, call.neutral_error(404, "There is no such session.")
+    call.is_over = answer.status in (404, 410)
+    return call.reply(answer, _public_error(call, error))
+
+
+def _sign(key: str) -> dict[str, str]:
+    return {"x-api-key": key}
+
+
+def _telltales(config: DecartConfig) -> str:
+    if not config.models:
+        return "decart"
+    return "|".join(["decart", r"\blucy", *map(re.escape, config.models.values())])
+
+
+def _caveats(config: DecartConfig, tenant: TenantConfig) -> list[str]:
+    unknown = [name for name in tenant.models or [] if config.models and name not in config.models]
+    caveats = [f"models lists {name}, which is not a public name there" for name in unknown]
+    if (tenant.limits.max_session_seconds or 0) > _LONGEST_CAP:
+        caveats.append(f"max_session_seconds acts as {_LONGEST_CAP}, the provider's longest cap")
+    return caveats
+
+
+_SDP = {"type": str, "sdp": str}
+_STEERING = {"prompt?": str, "enhance_prompt?": bool}
+_EVENTS = {"url": str, "event_token": str, "expires_at?": str}
+_CREATE = Content(
+    {"model": str, "sdp": _SDP, "image_data?": str} | _STEERING, max_bytes=IMAGE_BODY_BYTES
+)
+_CREATED = Content({"session_id": str, "sdp": _SDP, "ice_servers?": [dict], "events": _EVENTS})
+_PATCH = Content({"candidates?": [object], "sdp?": _SDP}, max_bytes=256 * KIB)
+_PROMPT = Content({"prompt": str, "enhance_prompt?": bool})
+_IMAGE = Content({"image_data": str} | _STEERING, max_bytes=IMAGE_BODY_BYTES)
+_SUMMARY = Content(
+    {"session_id": str, "duration_seconds": float, "billed_seconds": float, "reason": str}
+)
+_SESSION = SESSIONS + "/{id}"
+
+# fmt: off
+PROVIDER = Provider(
+    section=DecartConfig,
+    routes=[
+        Route("create", "POST", SESSIONS, create, "Create a session from an offer",
+              takes=_CREATE, gives={201: _CREATED}, rate="create", creates=True),
+        Route("patch", "PATCH", _SESSION, control, "Send candidates, or an ICE restart offer",
+              takes=_PATCH, gives={204: None, 200: Content({"sdp": _SDP})}, headers=("if-match",)),
+        Route("get", "GET", _SESSION, show, "Read the state, the ETag and a fresh event token"),
+        Route("events", "GET", _SESSION + "/events", events, "Follow the session's events",
+              gives={200: Content(str, (EVENT_STREAM,))}, headers=("last-event-id",),
+              tenants=False, ticket=Ticket("events", query="event_token")),
+        Route("prompt", "POST", _SESSION + "/prompt", control, "Change the prompt", takes=_PROMPT),
+        Route("image", "POST", _SESSION + "/image", control, "Change the reference image",
+              takes=_IMAGE, slow=True),
+        Route("delete", "DELETE", _SESSION, delete, "End the session, and get its summary",
+              gives={200: _SUMMARY}, rate=None),
+    ],
+    sign=_sign,
+    error_body=problem,
+    refusal=refusal,
+    telltales=_telltales,
+    verbatim=frozenset({"sdp", "candidate", "sdpMid", "usernameFragment", "prompt", "ice_servers"}),
+    check="get",
+    end="delete",
+    caveats=_caveats,
+)
+# fmt: on

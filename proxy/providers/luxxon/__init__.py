@@ -1,0 +1,3 @@
+from proxy.providers.luxxon.api import PROVIDER
+
+__all__ = ["PROVIDER"]

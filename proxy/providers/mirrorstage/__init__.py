@@ -1,0 +1,3 @@
+from proxy.providers.mirrorstage.api import PROVIDER
+
+__all__ = ["PROVIDER"]

@@ -1,0 +1,3 @@
+from proxy.providers.protoface.api import PROVIDER
+
+__all__ = ["PROVIDER"]

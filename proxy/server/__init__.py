@@ -1,0 +1,1 @@
+"""uvicorn: the listener, the bounds on a connection, signals and reloading."""

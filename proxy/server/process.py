@@ -1,0 +1,120 @@
+"""Runs the app on uvicorn, within the process's open-file limit, until it is told to drain."""
+
+import asyncio
+import gc
+import select
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic
+from types import FrameType
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from proxy.app import App
+from proxy.config.schema import Config
+from proxy.server.protocol import bounded_protocol
+from proxy.telemetry.logs import log
+
+_OTHER_FILES = 64  # Listeners, Redis, DNS and the interpreter's own.
+_LAST_CALL_SECONDS = 1  # For a request to follow its connection.
+
+
+class Server(uvicorn.Server):
+    def __init__(self, config: Config) -> None:
+        # Each client's connection may need one to the provider.
+        connections = max(16, (_raise_file_limit() - _OTHER_FILES) // 2)
+        streams = min(config.bounds.streams, connections - connections // 16)
+        bounds = config.bounds.model_copy(update={"streams": streams})
+        self.app = App(config.model_copy(update={"bounds": bounds}))
+        self.app.metrics.start_at_zero(config.upstreams)
+        super().__init__(
+            uvicorn.Config(
+                self.app,
+                http=bounded_protocol(bounds.stall_seconds, connections, self.app.metrics),
+                ws="websockets-sansio",
+                ws_max_size=bounds.frame_bytes,
+                ws_per_message_deflate=False,
+                lifespan="on",
+                interface="asgi3",
+                log_config=None,
+                access_log=False,
+                server_header=False,
+                proxy_headers=False,
+                backlog=4096,
+                timeout_keep_alive=config.keep_alive_seconds,
+                timeout_graceful_shutdown=config.grace_seconds,
+            )
+        )
+
+    def serve_behind(self, front: ASGIApp) -> None:
+        """Puts another app in front of `self.app`, as the demo does with its page."""
+        self.config.app = front
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        # What exists by now lasts, so collections need not walk it again and again.
+        gc.freeze()
+        # Requests leave few cycles, and the default would walk those in flight every few of them.
+        gc.set_threshold(20_000)
+        host, port = sockets[0].getsockname()[:2] if sockets else (None, None)
+        log.info("listening", host=host, port=port, max_streams=self.app.config.bounds.streams)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        log.info("draining")
+        self.app.drain()
+        # From here on each reply closes its connection, which empties the gateways' pools.
+        self.server_state.lame_duck = True
+        for connection in self.server_state.connections:
+            connection.retire(within=0)
+        await self._serve_on(self.app.config.shutdown_delay_seconds)
+        await self._stop_listening(sockets or [])
+        await super().shutdown(sockets)
+        log.info("stopped")
+
+    async def _stop_listening(self, sockets: list[socket.socket]) -> None:
+        """Serves whoever has connected, where uvicorn would hang up on those not yet heard.
+
+        A gateway takes a refused connection elsewhere, but cannot repeat a POST that it has sent.
+        """
+        deadline = monotonic() + _LAST_CALL_SECONDS
+        while sockets and monotonic() < deadline and select.select(sockets, [], [], 0)[0]:
+            await asyncio.sleep(0)
+        for server in self.servers:
+            server.close()
+        connections = self.server_state.connections
+        await self._serve_on(
+            _LAST_CALL_SECONDS,
+            until=lambda: all(getattr(connection, "cycle", True) for connection in connections),
+        )
+
+    async def _serve_on(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
+        deadline = monotonic() + seconds
+        while monotonic() < deadline and not self.force_exit:
+            await asyncio.sleep(0.05)
+            await self.on_tick(0)  # Keeps the Date header current.
+            if until():
+                break
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        # uvicorn would raise the signal again after draining, and a clean stop would look failed.
+        self.force_exit = self.should_exit and sig == signal.SIGINT
+        self.should_exit = True
+
+
+def _raise_file_limit() -> int:
+    if sys.platform == "win32":
+        return 1 << 16
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # macOS reports no hard limit, and refuses any above its own.
+    for wanted in (1 << 20 if hard == resource.RLIM_INFINITY else hard, 10_240):
+        if wanted > soft:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+                return wanted
+    return soft

@@ -1,0 +1,1 @@
+"""A session's life: admit, open, follow, end, settle."""

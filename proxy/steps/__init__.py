@@ -1,1 +1,0 @@
-"""The steps that `proxy.pipeline` takes a request through."""

@@ -1,0 +1,1 @@
+"""The books: one typed interface, with SQLite and Redis behind it."""

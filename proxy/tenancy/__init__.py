@@ -1,1 +1,0 @@
-"""Who is calling, what is theirs, and how much they may use."""
