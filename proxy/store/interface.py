@@ -1,0 +1,180 @@
+"""The books, as every kind of store keeps them.
+
+Each method is one atomic step, and calls take effect in the order in which they were made. A
+step goes through even if its caller is cancelled. A cursor is opaque text, and None marks the end.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from proxy.errors import ProxyError
+from proxy.store.records import (
+    Account,
+    Claim,
+    ClosedSession,
+    Closing,
+    Delivery,
+    Entry,
+    Grouping,
+    LiveSession,
+    Message,
+    Order,
+    Outbox,
+    Pulse,
+    Revocation,
+    Spend,
+    UsageRow,
+)
+
+DEAD_AFTER_SECONDS = 5  # Without a heartbeat.
+LIVE_SECONDS = 8 * 86400  # How long a live session and its slots are kept after `enter`.
+BACKLOG_SECONDS = 600
+REVOCATION_SECONDS = 31 * 86400
+OUTBOX_MESSAGES = 100_000  # For each receiver. Past it, the oldest are dropped and counted.
+
+
+class StoreDown(ProxyError):
+    def __init__(self) -> None:
+        super().__init__(503, "storage_unavailable", "Limits cannot be checked now.", 1)
+
+
+class Store(Protocol):
+    """While the store is down, `reserve` and `spend` follow `storage_failure`. `release`, notes
+    and `post` are kept for when it is back. Everything else raises StoreDown."""
+
+    async def start(self) -> None: ...
+
+    async def stop(self) -> None: ...
+
+    # Slots
+
+    async def reserve(
+        self, reservation: str, caps: Mapping[str, int], seconds: float
+    ) -> str | None:
+        """Holds a slot in every scope, or gives the first that is full. 0 seconds only looks."""
+
+    async def release(self, holder: str, scopes: Sequence[str]) -> None:
+        """Frees the slots of a reservation, or of a session by its fingerprint."""
+
+    async def hold(
+        self, session: str, public_id: str, scopes: Sequence[str], instead_of: str
+    ) -> None:
+        """Gives a reservation's slots to a session that `enter` could not take in an outage."""
+
+    async def suspects(self, scope: str, most: int) -> list[str]:
+        """Public ids of the slots' sessions that have gone unchecked longest, in turn."""
+
+    # Notes, which expire
+
+    async def read_note(self, name: str) -> str | None: ...
+
+    async def write_note(self, name: str, text: str, seconds: float) -> str | None:
+        """Gives what it said before."""
+
+    # Sessions
+
+    async def enter(
+        self,
+        live: LiveSession,
+        public_id: str,
+        replica: str,
+        reservation: str | None = None,
+        messages: Sequence[Message] = (),
+    ) -> tuple[Entry, bool]:
+        """Frees the reservation, and gives the session's entry and whether that is new.
+
+        An unknown session becomes the replica's, takes its slots whatever the caps, and posts the
+        messages. A live one is only kept for longer, with those slots that it still holds. A
+        closed one stays closed.
+        """
+
+    async def find(self, session: str) -> Entry: ...
+
+    async def claim(self, session: str, replica: str, *, for_client: bool) -> Claim:
+        """Asks to read a live session's events. It is granted if the replica is then the owner.
+
+        For a client, the replica becomes one of the listeners, and the owner. Otherwise it ceases
+        to be a listener. The session then goes to another living listener if there is one, stays
+        with a living owner, or else comes to this replica. Draining replicas count as neither.
+
+        A granted claim names as `rival` the replica of the last granted claim, if that is another
+        and lives, draining or not. It also takes the backlog, as does any claim for a client.
+        """
+
+    async def leave_backlog(self, session: str, sealed: str) -> None: ...
+
+    async def take_backlog(self, session: str) -> str | None: ...
+
+    async def tell(self, order: Order, replica: str | None = None) -> bool:
+        """Leaves an order for a replica, or else for the owner. False if there is no such session.
+
+        The first reason to `end` a session stays in it, as `ending`, for whoever owns it later.
+        """
+
+    async def close(
+        self, closed: ClosedSession, replica: str | None = None, messages: Sequence[Message] = ()
+    ) -> Closing:
+        """Books a session's end, whether or not it was ever entered.
+
+        The first close frees its slots, posts the messages, and tells the owner `closed` unless
+        that is `replica`. A later one replaces the figure if it is of more `worth`. A session
+        that started before the days which are kept is freed, and not booked or announced.
+        """
+
+    # Replicas
+
+    async def beat(self, replica: str, *, draining: bool = False) -> Pulse:
+        """Says that a replica lives, and collects its orders."""
+
+    async def adopt(self, replica: str, most: int) -> list[LiveSession]:
+        """Takes over sessions whose owner is dead or draining."""
+
+    async def retire(self, replica: str) -> None:
+        """Declares a replica dead at once."""
+
+    # Accounts
+
+    async def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
+        """What the sessions that started in each period have used."""
+
+    async def live_sessions(
+        self, tenant: str | None, user: str | None, cursor: str | None, most: int
+    ) -> tuple[list[LiveSession], str | None]: ...
+
+    async def usage(
+        self,
+        tenant: str | None,
+        days: tuple[str, str],
+        by: Grouping | None,
+        cursor: str | None,
+        most: int,
+    ) -> tuple[list[UsageRow], str | None]:
+        """Totals of closed sessions, by tenant and then by group. Both days are included."""
+
+    async def closed_sessions(
+        self, tenant: str | None, days: tuple[str, str], cursor: str | None, most: int
+    ) -> tuple[list[tuple[ClosedSession, ClosedSession]], str | None]:
+        """Each session as it was first closed, and as it stands now."""
+
+    async def revoke(self, revocation: Revocation) -> None: ...
+
+    async def revocations(self) -> list[Revocation]:
+        """The latest for each subject."""
+
+    # The outbox
+
+    async def post(self, messages: Sequence[Message], once: str | None = None) -> bool:
+        """A message that is already waiting stays as it is.
+
+        With `once`, nothing is posted, and the answer is False, if that name was used before.
+        """
+
+    async def due(self, receiver: str, most: int, hold_seconds: float) -> list[Delivery]:
+        """Messages to send now. Each comes due again after the hold, unless it is settled."""
+
+    async def postpone(self, message: Message, seconds: float) -> None:
+        """Counts a failed attempt."""
+
+    async def discard(self, message: Message) -> None: ...
+
+    async def outbox(self, receiver: str) -> Outbox: ...
