@@ -12,13 +12,21 @@ trusted_proxies: []  # Gateways whose X-Forwarded headers count, such as 10.0.0.
 storage: memory://  # More than one replica needs Redis: redis://redis:6379/0
 storage_failure: local  # While Redis is down: `local` limits per process, or `refuse` with 503.
 storage_timeout_seconds: 0.2
+storage_prefix: signaling-proxy  # Keeps deployments that share a Redis apart.
+usage_retention_days: 400
 failed_auth: 300/minute  # Per client address. Valid callers are never counted or refused.
 
 heartbeat_seconds: 15  # Keep it below the gateway's idle timeout.
 keep_alive_seconds: 650  # Keep it above the gateway's, which is 600 at most on common clouds.
 shutdown_delay_seconds: 1  # After SIGTERM: not ready, but still listening.
 # shutdown_grace_seconds: 35  # Then, for calls in flight. Default: the longest create, plus 5.
+shutdown_socket_seconds: 0  # How long a stopping replica lets the SDKs' sessions go on.
 # metrics_port: 9090
+# admin_port: 8081  # The operator's API and the console. Keep it off the internet.
+admin_keys: []  # Hashes from `signaling-proxy keygen`.
+
+webhooks: []
+# - {url: "https://billing.example/hooks", secret: "${WEBHOOK_SECRET}", events: [session.ended]}
 
 log:
   level: info  # Usage records are written at every level.

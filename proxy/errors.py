@@ -38,6 +38,7 @@ class UpstreamFault(ProxyError):
             super().__init__(502, "bad_gateway", "The service could not handle the request.")
         self.kind = kind
         self.cause = cause
+        self.was_sent = True  # False only if the provider cannot have seen the request.
 
 
 class ClientLeft(ProxyError):

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterable
 
-from proxy.accounts.rates import Scope
+from proxy.accounts.fixed_windows import Scope
 from proxy.identity.sessions import Session
 from proxy.store.store import Store
 

@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -72,11 +72,20 @@ class Limits(Section):
     concurrent_sessions: Count | None = None
 
 
-class TenantLimits(Limits):
+class Budget(Section):
+    seconds: Count
+    per: Literal["day", "month"]
+
+
+class AccountLimits(Limits):
+    budget: Budget | None = None
+
+
+class TenantLimits(AccountLimits):
     create: RateValue = Rate(600, 60)
     control: RateValue = Rate(60_000, 60)
     max_session_seconds: int | None = Field(default=None, ge=10, le=7 * 86400)
-    per_user: Limits = Limits()
+    per_user: AccountLimits = AccountLimits()
 
 
 class UpstreamConfig(Section):
@@ -87,6 +96,8 @@ class UpstreamConfig(Section):
     create_timeout_seconds: Seconds = 30
     lease_seconds: Seconds = 3600
     dedicated: bool = False
+    follow: bool = True
+    http2: bool = True
     limits: Limits = Limits()
     egress: Egress | None = None
 
@@ -137,6 +148,8 @@ class TenantConfig(Section):
     models: list[ModelName] | None = None
     avatars: list[ModelName] | None = None
     streams: StreamGrants = StreamGrants()
+    tiers: list[Literal["fast"]] = []
+    disabled: bool = False
     limits: TenantLimits = TenantLimits()
 
     @model_validator(mode="after")
@@ -168,6 +181,15 @@ class LogConfig(Section):
     images: bool = False
 
 
+WebhookEvent = Literal["session.started", "session.ended", "session.corrected", "budget.threshold"]
+
+
+class WebhookConfig(Section):
+    url: SecretStr  # A receiver's URL often holds its credential.
+    secret: SecretStr
+    events: list[WebhookEvent] = Field(list(get_args(WebhookEvent)), min_length=1)
+
+
 def _upstream(data: Any, info: ValidationInfo) -> UpstreamConfig:
     """Validates an upstream with the section that its provider declares."""
     sections: dict[str, type[UpstreamConfig]] = info.context or {}
@@ -184,6 +206,11 @@ class Config(Section):
     storage: Annotated[RedisAddress | None, PlainValidator(parse_storage)] = None
     storage_failure: Literal["local", "refuse"] = "local"
     storage_timeout_seconds: Seconds = 0.2
+    storage_prefix: Name = "signaling-proxy"
+    usage_retention_days: int = Field(400, ge=32, le=3660)
+    webhooks: list[WebhookConfig] = Field([], max_length=16)
+    admin_port: int | None = Field(None, ge=1, le=65535)
+    admin_keys: list[values.KeyHash] = []
     trusted_proxies: list[values.Network] = []
     failed_auth: RateValue = Rate(300, 60)
     heartbeat_seconds: float = Field(15, ge=0.01, le=3600)
@@ -191,6 +218,7 @@ class Config(Section):
     keep_alive_seconds: int = Field(650, ge=1, le=86400)
     shutdown_delay_seconds: int = Field(1, ge=0, le=3600)
     shutdown_grace_seconds: int | None = Field(None, ge=1, le=3600)
+    shutdown_socket_seconds: int = Field(0, ge=0, le=3600)
     egress: Egress = Egress()
     bounds: Bounds = Bounds()
     log: LogConfig = LogConfig()

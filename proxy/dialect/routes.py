@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from proxy.accounts.rates import RateName
+from proxy.accounts.fixed_windows import RateName
 from proxy.config.schema import TenantConfig, UpstreamConfig
 from proxy.errors import ProxyError
 from proxy.relay.events import Event

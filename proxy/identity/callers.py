@@ -36,6 +36,9 @@ class Caller:
     token_id: str | None = None
     expires: float = math.inf
     grant: Grant = WHOLE
+    # For revocation: what names this token or JWT, and the earliest that it can have been issued.
+    credential_id: str | None = None
+    issued: float = 0
 
     @property
     def expired(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 
-from proxy.config.schema import Config, Limits, TenantConfig, TenantLimits
+from proxy.config.schema import AccountLimits, Config, TenantConfig, TenantLimits
 from proxy.config.values import Rate
 from proxy.errors import unauthorized
 from proxy.identity import browser_tokens
@@ -20,7 +20,7 @@ _REMEMBERED_TOKENS = 10_000
 _PUBLIC = TenantConfig.model_construct(
     origins=["*"],
     limits=TenantLimits.model_construct(
-        control=Rate(1200, 60), per_user=Limits.model_construct(control=Rate(120, 60))
+        control=Rate(1200, 60), per_user=AccountLimits.model_construct(control=Rate(120, 60))
     ),
 )
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
-from proxy.accounts.rates import FailedAuthGuard
+from proxy.accounts.fixed_windows import FailedAuthGuard
 from proxy.config.schema import Config
 from proxy.errors import ProxyError, forbidden, no_such_session, unauthorized
 from proxy.identity.callers import Caller

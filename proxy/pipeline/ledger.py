@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from proxy.accounts import rates
+from proxy.accounts import fixed_windows as rates
 from proxy.accounts.leases import Leases
 from proxy.accounts.usage import Report, write_record
 from proxy.dialect.call import Call

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from proxy.accounts import rates
+from proxy.accounts import fixed_windows as rates
 from proxy.config.schema import Config
 from proxy.dialect.call import Call
 from proxy.dialect.routes import IMAGE_BODY_BYTES

@@ -51,6 +51,15 @@ class Metrics:
         self.generated_seconds = counter(
             "generated_seconds", "Seconds of ended sessions, by the provider's count.", "upstream"
         )
+        self.sessions_followed = Gauge(
+            "sessions_followed", "Live sessions that this replica answers for.", **shared
+        )
+        self.sessions_adopted = counter(
+            "sessions_adopted", "Sessions taken over from a dead or draining replica.", "upstream"
+        )
+        self.sessions_estimated = counter(
+            "sessions_estimated", "Sessions closed with an estimate.", "upstream"
+        )
         self.storage_fallbacks = counter("storage_fallbacks", "Operations that missed Redis.")
         self.storage_degraded = Gauge("storage_degraded", "1 while Redis is down.", **shared)
         self.open_streams = Gauge("open_streams", "SSE streams and WebSockets.", **shared)
@@ -71,6 +80,8 @@ class Metrics:
                 self.sessions_started,
                 self.sessions_ended,
                 self.sessions_orphaned,
+                self.sessions_adopted,
+                self.sessions_estimated,
                 self.generated_seconds,
             ):
                 counter.labels(upstream)
