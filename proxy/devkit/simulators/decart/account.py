@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from starlette.requests import Request
 
-from proxy.devkit.simulators.decart.session import Session, Settings
-from proxy.devkit.simulators.decart.wire import Problem, TokenRequest
+from proxy.devkit.simulators.decart.session import Session
+from proxy.devkit.simulators.decart.settings import Settings
+from proxy.devkit.simulators.decart.wire import Problem, TokenRequest, not_found
 
 REMEMBERED_SESSIONS = 5000  # Past this many, ended ones are forgotten, oldest first.
 
@@ -56,7 +57,7 @@ class Account:
         session_id = request.path_params["id"]
         session = self.sessions.get(session_id)
         if session is None or (session.reason and not or_ended):
-            raise Problem(404, "Session not found", f"Decart has no live session {session_id}.")
+            raise not_found(session_id)
         return session
 
     async def close(self) -> None:

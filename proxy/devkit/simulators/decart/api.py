@@ -71,7 +71,9 @@ class _Api:
         )
 
     async def show(self, request: Request) -> Response:
-        session = self._own_session(request)
+        session = self._own_session(request, or_ended=True)
+        if session.reason:
+            return _after_end(session)
         state = {"model": session.model, "status": "active" if session.frames else "connecting"}
         return JSONResponse(_describe(request, session) | state, headers={"etag": session.etag})
 
@@ -101,7 +103,10 @@ class _Api:
         return reply
 
     async def delete(self, request: Request) -> Response:
-        return JSONResponse(await self._own_session(request).end("disconnect"))
+        session = self._own_session(request, or_ended=True)
+        if session.reason:
+            return _after_end(session)
+        return JSONResponse(await session.end("disconnect"))
 
     async def events(self, request: Request) -> Response:
         session = self._account.find(request, or_ended=True)
@@ -110,7 +115,7 @@ class _Api:
             detail = f"'{token}' is not an event token of Decart session {session.id}."
             raise Problem(401, "Unauthorized", detail)
         if session.reason:
-            raise Problem(410, "Session ended", f"Decart session {session.id} has ended.")
+            return _after_end(session, is_stream=True)
         return EventStream(session.events)
 
     async def set_prompt(self, request: Request) -> Response:
@@ -143,13 +148,25 @@ class _Api:
             }
         )
 
-    def _own_session(self, request: Request) -> Session:
+    def _own_session(self, request: Request, *, or_ended: bool = False) -> Session:
         credential = self._account.authenticate(request)
-        session = self._account.find(request)
+        session = self._account.find(request, or_ended=or_ended)
         if credential.key != session.owner:
             detail = f"The Decart key '{credential.key}' did not create session {session.id}."
             raise Problem(401, "Unauthorized", detail)
         return session
+
+
+def _after_end(session: Session, *, is_stream: bool = False) -> Response:
+    """No reading gives a figure: Decart promises none once a session has ended."""
+    reading = session.settings.after_end
+    if reading == "200" and is_stream:
+        return Response(media_type="text/event-stream")
+    if reading == "200":
+        return JSONResponse({"session_id": session.id, "status": "ended"})
+    if reading == "410" or (reading == "documented" and is_stream):
+        raise Problem(410, "Session ended", f"Decart session {session.id} has ended.")
+    raise wire.not_found(session.id)
 
 
 def _moderate(prompt: str | None, model: str) -> None:
@@ -182,7 +199,7 @@ def _describe(request: Request, session: Session) -> Json:
         "session_id": session.id,
         "events": {
             "url": f"{_url(request, session)}/events",
-            "event_token": session.event_token(),
+            "event_token": session.issue_event_token(),
             "expires_at": expires_at,
         },
         "expires_at": expires_at,

@@ -7,7 +7,8 @@ from starlette.routing import Route
 
 from proxy.devkit.media import Json
 from proxy.devkit.simulators.decart.account import Account
-from proxy.devkit.simulators.decart.session import Reason, Session, Settings
+from proxy.devkit.simulators.decart.session import Reason, Session
+from proxy.devkit.simulators.decart.settings import Settings
 from proxy.devkit.simulators.decart.wire import Body, Problem, read
 
 
@@ -68,6 +69,8 @@ async def _act(session: Session, request: Request) -> None:
             session.events.emit("error", Problem(500, "Generation error", detail).body)
         case "rotate-etag":
             session.rotate_etag()
+        case "meter":
+            session.start_meter()
         case "tick":
             session.tick((await read(request, _Tick)).seconds)
         case "drop-streams":
@@ -86,6 +89,8 @@ def _inspect(session: Session) -> Json:
         "ended": session.reason is not None,
         "reason": session.reason,
         "streams": session.events.open_streams,
+        "most_streams": session.events.most_streams,
+        "second_subscribers": session.events.second_subscribers,
         "candidates": session.candidates,
         "frames": session.frames,
         "restart": session.restart,

@@ -8,16 +8,22 @@ from collections import deque
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from proxy.devkit.simulators.decart.settings import Settings
+from proxy.devkit.simulators.decart.wire import Problem
+
 MAX_WAITING_EVENTS = 1000
 
 
 class Events:
-    """Sends each event to every open stream. While none is open, events wait for the next."""
+    """Sends each event to the open streams, or keeps it for the next, as the settings say."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: Settings) -> None:
+        self.most_streams = 0
+        self.second_subscribers = 0
+        self._settings = settings
         self._ids = itertools.count(1)
         self._waiting: deque[bytes] = deque(maxlen=MAX_WAITING_EVENTS)
-        self._streams: set[asyncio.Queue[bytes]] = set()
+        self._streams: list[asyncio.Queue[bytes]] = []
         self._closed = False
 
     @property
@@ -25,11 +31,17 @@ class Events:
         return len(self._streams)
 
     def emit(self, name: str, data: object) -> None:
-        event = f"id: {next(self._ids)}\nevent: {name}\ndata: {json.dumps(data)}\n\n".encode()
+        number = next(self._ids)
+        id_line = f"id: {number}\n" if self._settings.event_ids else ""
+        event = f"{id_line}event: {name}\ndata: {json.dumps(data)}\n\n".encode()
         if not self._streams:
-            self._waiting.append(event)
-        for stream in self._streams:
-            stream.put_nowait(event)
+            if self._settings.queues_events or not self.most_streams:
+                self._waiting.append(event)
+        elif self._settings.second_subscriber == "shared":
+            self._streams[number % len(self._streams)].put_nowait(event)
+        else:
+            for stream in self._streams:
+                stream.put_nowait(event)
 
     def drop_streams(self) -> None:
         while self._streams:
@@ -41,16 +53,24 @@ class Events:
 
     def subscribe(self) -> asyncio.Queue[bytes]:
         """A queue of encoded events. An empty one marks the end."""
+        if self._streams:
+            self.second_subscribers += 1
+            if self._settings.second_subscriber == "refused":
+                raise Problem(409, "Conflict", "This Decart session has a subscriber already.")
+            if self._settings.second_subscriber == "replaces":
+                self.drop_streams()
         stream: asyncio.Queue[bytes] = asyncio.Queue()
         while self._waiting:
             stream.put_nowait(self._waiting.popleft())
-        self._streams.add(stream)
+        self._streams.append(stream)
+        self.most_streams = max(self.most_streams, len(self._streams))
         if self._closed:
             self.drop_streams()
         return stream
 
     def unsubscribe(self, stream: asyncio.Queue[bytes]) -> None:
-        self._streams.discard(stream)
+        if stream in self._streams:
+            self._streams.remove(stream)
         stream.put_nowait(b"")
 
 

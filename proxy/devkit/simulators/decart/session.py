@@ -8,30 +8,18 @@ import zlib
 from typing import Literal
 
 from aiortc import RTCIceCandidate
-from pydantic import ConfigDict, Field
 
 from proxy.devkit.media import Json
 from proxy.devkit.simulators.decart.effects import choose_effect
 from proxy.devkit.simulators.decart.events import Events
 from proxy.devkit.simulators.decart.peer import Peer
-from proxy.devkit.simulators.decart.wire import Body, malformed
+from proxy.devkit.simulators.decart.settings import DAY, Settings
+from proxy.devkit.simulators.decart.wire import malformed
 
 Reason = Literal[
     "disconnect", "timeout", "moderation_violation", "error", "insufficient_credits", "ice_failure"
 ]
 RESTART_GRACE_SECONDS = 30  # Time to allocate a relay, however short the inactivity limit is.
-DAY = 86_400
-
-
-class Settings(Body):
-    model_config = ConfigDict(extra="forbid")
-
-    credits: bool = True
-    available: bool = True
-    tick_seconds: float = Field(default=1, ge=0.01, le=DAY)
-    inactivity_seconds: float = Field(default=60, gt=0, le=DAY)
-    max_session_seconds: float = Field(default=3600, gt=0, le=DAY)
-    ice_servers: list[Json] = Field(default_factory=list)
 
 
 class Session:
@@ -39,9 +27,10 @@ class Session:
         self.id = f"decart-rs-{secrets.token_hex(12)}"
         self.model = model
         self.owner = owner
+        self.settings = settings
         self.max_seconds = min(cap or DAY, settings.max_session_seconds)
         self.expires_at = time.time() + self.max_seconds
-        self.events = Events()
+        self.events = Events(settings)
         self.prompt: str | None = None
         self.image_bytes = 0
         self.effect: str | None = None
@@ -52,7 +41,6 @@ class Session:
         self.reason: Reason | None = None
         self.rotate_etag()
 
-        self._settings = settings
         self._secret = secrets.token_bytes(16)
         self._image_checksum: int | None = None
         self._peer = Peer(self._on_frame)
@@ -73,12 +61,13 @@ class Session:
     def rotate_etag(self) -> None:
         self.etag = f'"{secrets.token_hex(6)}"'
 
-    def event_token(self, nonce: str | None = None) -> str:
-        nonce = nonce or f"decart-evt-{secrets.token_hex(6)}"
-        return f"{nonce}.{hmac.digest(self._secret, nonce.encode(), 'sha256').hex()[:24]}"
+    def issue_event_token(self) -> str:
+        if self.settings.fresh_token_voids_old:
+            self._secret = secrets.token_bytes(16)
+        return self._signed(f"decart-evt-{secrets.token_hex(6)}")
 
     def issued(self, event_token: str) -> bool:
-        return event_token == self.event_token(event_token.partition(".")[0])
+        return event_token == self._signed(event_token.partition(".")[0])
 
     def steer(self, prompt: str | None, image: bytes | None) -> None:
         self.prompt = prompt or self.prompt
@@ -119,6 +108,21 @@ class Session:
         self._trickle(candidates)
         return answer
 
+    def start_meter(self) -> None:
+        """What a frame does: it starts the meter, and puts off the inactivity limit."""
+        now = time.monotonic()
+        self._media_flowed = True
+        if self.restart != "requested":
+            self._idle_deadline = now + self.settings.inactivity_seconds
+        else:
+            self._idle_deadline = max(self._idle_deadline, now + self.settings.inactivity_seconds)
+        if not self._metering_since:
+            self._metering_since = now
+            self._tasks.append(asyncio.create_task(self._keep_ticking()))
+        if self.effect and not self.generating:
+            self.generating = True
+            self.events.emit("generation_started", {})
+
     def tick(self, seconds: float | None = None) -> None:
         """Report the meter, having set it to `seconds` if given."""
         if seconds is None:
@@ -147,6 +151,9 @@ class Session:
             "reason": self.reason,
         }
 
+    def _signed(self, nonce: str) -> str:
+        return f"{nonce}.{hmac.digest(self._secret, nonce.encode(), 'sha256').hex()[:24]}"
+
     def _trickle(self, candidates: list[Json]) -> None:
         for candidate in [*candidates, dict.fromkeys(("candidate", "sdpMid", "sdpMLineIndex"))]:
             self.events.emit("ice-candidate", candidate)
@@ -154,29 +161,18 @@ class Session:
     def _on_frame(self) -> str | None:
         if self.reason:
             return None
-        now = time.monotonic()
         self.frames += 1
-        self._media_flowed = True
-        if self.restart != "requested":
-            self._idle_deadline = now + self._settings.inactivity_seconds
-        else:
-            self._idle_deadline = max(self._idle_deadline, now + self._settings.inactivity_seconds)
-        if not self._metering_since:
-            self._metering_since = now
-            self._tasks.append(asyncio.create_task(self._keep_ticking()))
-        if self.effect and not self.generating:
-            self.generating = True
-            self.events.emit("generation_started", {})
+        self.start_meter()
         return self.effect
 
     async def _keep_ticking(self) -> None:
         while True:
-            await asyncio.sleep(self._settings.tick_seconds)
+            await asyncio.sleep(self.settings.tick_seconds)
             self.tick()
 
     async def _enforce_limits(self) -> None:
         expiry = self._created + self.max_seconds
         while (left := min(expiry, self._idle_deadline) - time.monotonic()) > 0:
-            await asyncio.sleep(min(left, self._settings.inactivity_seconds))
+            await asyncio.sleep(min(left, self.settings.inactivity_seconds))
         ice_failed = self._idle_deadline < expiry and self._peer.started and not self._media_flowed
         await self.end("ice_failure" if ice_failed else "timeout")

@@ -31,6 +31,10 @@ def malformed(cause: str) -> Problem:
     return Problem(400, "Bad request", f"Decart could not use the request: {cause}.")
 
 
+def not_found(session_id: str) -> Problem:
+    return Problem(404, "Session not found", f"Decart has no live session {session_id}.")
+
+
 async def answer_problem(request: Request, error: Exception) -> JSONResponse:
     if isinstance(error, HTTPException):
         detail = f"The Decart API has no {request.method} {request.url.path}."
