@@ -2,8 +2,10 @@
 
 import asyncio
 import ipaddress
+import re
+import secrets
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from fractions import Fraction
@@ -28,15 +30,16 @@ from aiortc.sdp import candidate_from_sdp
 from av import VideoFrame
 
 Json = dict[str, Any]
+Address = tuple[str, int]
 VIDEO_CLOCK_RATE = 90_000
 
 # aioice has no setting for the addresses to gather on, and it leaves out 127.0.0.1.
-_on_loopback = ContextVar("on_loopback", default=False)
+_gather_on = ContextVar[list[str] | None]("gather_on", default=None)
 _machine_addresses = aioice.ice.get_host_addresses
 
 
 def _host_addresses(use_ipv4: bool, use_ipv6: bool) -> list[str]:
-    return ["127.0.0.1"] if _on_loopback.get() else _machine_addresses(use_ipv4, use_ipv6)
+    return _gather_on.get() or _machine_addresses(use_ipv4, use_ipv6)
 
 
 def _skip_padding(decoder: Any) -> None:
@@ -63,6 +66,9 @@ def is_loopback(host: str) -> bool:
 class PeerConnection(RTCPeerConnection):
     """Ignores mDNS candidates and, if `loopback_only`, every address off loopback.
 
+    Firefox will not use loopback. For its offers alone, this machine's other addresses count as
+    loopback too, and nothing is sent to, or heard from, any address but those.
+
     A peer whose candidates are all ignored still connects: its own checks reveal its address
     (RFC 8445, 7.3.1.3). End-of-candidates is ignored too, or ICE would fail before they arrive.
     So a connection that cannot be made never reports "failed": give it a deadline.
@@ -70,6 +76,7 @@ class PeerConnection(RTCPeerConnection):
 
     def __init__(self, loopback_only: bool, ice_servers: Iterable[Mapping[str, Any]]) -> None:
         self._loopback_only = loopback_only
+        self._addresses = ["127.0.0.1"]
         # An empty list, unlike None, keeps aiortc from asking a public STUN server.
         super().__init__(RTCConfiguration(iceServers=self._usable_servers(ice_servers)))
 
@@ -89,6 +96,29 @@ class PeerConnection(RTCPeerConnection):
             for transport in self.ice_transports:
                 await transport.iceGatherer.gather()
 
+    def admit(self, offer: str) -> None:
+        """Choose the addresses to gather on, for the client that wrote `offer`."""
+        if "\no=mozilla" in offer:
+            self._addresses = ["127.0.0.1", *_machine_addresses(True, True)]
+
+    def confine(self, allows: Callable[[Address], bool]) -> None:
+        """From now on, lose every datagram to or from an address that `allows` refuses."""
+        for transport in self.ice_transports:
+            for socket in transport._connection._protocols:
+                _confine(socket, allows)
+
+    def restart_ice(self, remote_ufrag: str, remote_password: str) -> tuple[str, str]:
+        """Change both sides' credentials on the same sockets, and keep DTLS. Returns ours."""
+        ufrag, password = secrets.token_hex(4), secrets.token_hex(16)
+        for transport in self.ice_transports:
+            connection = transport._connection
+            connection._local_username, connection._local_password = ufrag, password
+            connection.remote_username, connection.remote_password = remote_ufrag, remote_password
+            # aioice sends on the best pair ever nominated, so the old ones must rank last.
+            for candidate in connection.remote_candidates:
+                candidate.priority = 0
+        return ufrag, password
+
     async def setLocalDescription(
         self, sessionDescription: RTCSessionDescription | None = None
     ) -> None:
@@ -96,6 +126,7 @@ class PeerConnection(RTCPeerConnection):
             await super().setLocalDescription(sessionDescription)
 
     async def setRemoteDescription(self, sessionDescription: RTCSessionDescription) -> None:
+        self.admit(sessionDescription.sdp)
         sdp, candidates = split_candidates(sessionDescription.sdp)
         await super().setRemoteDescription(RTCSessionDescription(sdp, sessionDescription.type))
         for candidate in candidates:
@@ -106,7 +137,9 @@ class PeerConnection(RTCPeerConnection):
             await super().addIceCandidate(candidate)
 
     def _may_contact(self, host: str) -> bool:
-        return is_loopback(host) if self._loopback_only else not host.lower().endswith(".local")
+        if self._loopback_only:
+            return is_loopback(host) or host in self._addresses
+        return not host.lower().endswith(".local")
 
     def _usable_servers(self, servers: Iterable[Mapping[str, Any]]) -> list[RTCIceServer]:
         return [
@@ -118,11 +151,25 @@ class PeerConnection(RTCPeerConnection):
 
     @contextmanager
     def _own_addresses(self) -> Iterator[None]:
-        token = _on_loopback.set(self._loopback_only)
+        token = _gather_on.set(self._addresses if self._loopback_only else None)
         try:
             yield
         finally:
-            _on_loopback.reset(token)
+            _gather_on.reset(token)
+        if self._loopback_only and len(self._addresses) > 1:
+            self.confine(lambda address: self._may_contact(address[0]))
+
+
+def _confine(socket: Any, allows: Callable[[Address], bool]) -> None:
+    receive, send_stun, send_data = socket.datagram_received, socket.send_stun, socket.send_data
+
+    async def send_if_allowed(data: bytes, address: Address) -> None:
+        if allows(address):
+            await send_data(data, address)
+
+    socket.datagram_received = lambda data, address: allows(address[:2]) and receive(data, address)
+    socket.send_stun = lambda message, address: allows(address) and send_stun(message, address)
+    socket.send_data = send_if_allowed
 
 
 def peer_connection(
@@ -152,6 +199,12 @@ def split_candidates(sdp: str) -> tuple[str, list[Json]]:
         for index, text in found
     ]
     return "".join(f"{line}\r\n" for line in kept), candidates
+
+
+def sdp_attribute(sdp: str, name: str) -> str | None:
+    """The value of the first `a=NAME:` line."""
+    found = re.search(rf"^a={name}:([^\r\n]+)", sdp, re.MULTILINE)
+    return found[1].strip() if found else None
 
 
 def parse_candidate(fields: Mapping[str, Any]) -> RTCIceCandidate:

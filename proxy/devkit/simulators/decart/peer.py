@@ -1,15 +1,14 @@
 """The media side of a session: an aiortc peer that sends back the video it receives."""
 
 import asyncio
+import re
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
-from aioice import Connection
 from aiortc import MediaStreamError, MediaStreamTrack, RTCIceCandidate, RTCSessionDescription
 from av import VideoFrame
 
-from proxy.devkit.media import Json, peer_connection, split_candidates
+from proxy.devkit.media import Address, Json, peer_connection, sdp_attribute, split_candidates
 from proxy.devkit.simulators.decart.effects import apply_effect
 from proxy.devkit.simulators.decart.wire import malformed
 
@@ -39,11 +38,12 @@ class Peer:
     def __init__(self, on_frame: OnFrame, *, relay_only: bool = False) -> None:
         self._on_frame = on_frame
         self._relay_only = relay_only
-        self._relays: set[tuple[str, int]] = set()
+        self._relays: set[Address] = set()
         self._connection = peer_connection(loopback_only=True)
         self._returned = _ReturnedVideo()
         self._readers: list[asyncio.Task[None]] = []
         self._unapplied_answer: RTCSessionDescription | None = None
+        self._offer = ""
         self.started = False
 
     async def answer(self, offer: str) -> tuple[str, list[Json]]:
@@ -55,9 +55,9 @@ class Peer:
         except Exception as error:  # aiortc's SDP parser fails with errors of every type.
             await self.close()
             raise malformed(f"the SDP offer is not valid ({error or 'bad syntax'})") from None
+        self._offer = offer
         if self._relay_only:
-            for transport in self._connection.ice_transports:
-                self._ignore_direct_checks(transport._connection)
+            self.block_direct_path()
         answer = split_candidates(self._unapplied_answer.sdp)
         if "a=candidate:" in offer:
             await self.start()
@@ -80,6 +80,30 @@ class Peer:
                 await self._connection.addIceCandidate(candidate)
         await self.start()
 
+    def block_direct_path(self) -> None:
+        """As a firewall would: only the client's relay candidates get through from now on."""
+        self._relay_only = True
+        self._connection.confine(lambda address: address in self._relays)
+
+    async def restart(self, offer: str) -> tuple["Peer", str, list[Json]]:
+        """The peer that carries on, its answer and its candidates.
+
+        A browser keeps its DTLS session across a restart, and Firefox takes no other. A client
+        that cannot restart ICE, such as aiortc, comes with a new one, and gets a new peer.
+        """
+        ufrag, password = sdp_attribute(offer, "ice-ufrag"), sdp_attribute(offer, "ice-pwd")
+        if self.started and ufrag and password and _is_restart(self._offer, offer):
+            answer = self._connection.localDescription.sdp
+            ours = self._connection.restart_ice(ufrag, password)
+            for name, value in zip(("ice-ufrag", "ice-pwd"), ours, strict=True):
+                answer = re.sub(rf"a={name}:\S+", f"a={name}:{value}", answer)
+            return self, *split_candidates(answer)
+        successor = Peer(self._on_frame, relay_only=self._relay_only)
+        answer, candidates = await successor.answer(offer)
+        await successor.start()
+        await self.cut()
+        return successor, answer, candidates
+
     async def cut(self) -> None:
         """Fall silent as a broken network does: with ICE gone first, no goodbye gets out."""
         for transport in self._connection.ice_transports:
@@ -99,16 +123,6 @@ class Peer:
             raise ValueError("it sends no video in a supported codec")
         self._connection.addTrack(self._returned)
 
-    def _ignore_direct_checks(self, ice: Connection) -> None:
-        # Dropping host candidates is not enough: a direct check would reveal the address anyway.
-        answer_check = ice.request_received
-
-        def answer_if_relayed(message: Any, address: tuple[str, int], protocol: Any) -> None:
-            if address in self._relays:
-                answer_check(message, address, protocol)
-
-        ice.request_received = answer_if_relayed  # type: ignore[method-assign, assignment]
-
     async def _read(self, track: MediaStreamTrack) -> None:
         # Audio is read too, and dropped: aiortc queues unread frames without bound.
         with suppress(MediaStreamError):
@@ -116,3 +130,10 @@ class Peer:
                 frame = await track.recv()
                 if isinstance(frame, VideoFrame) and (effect := self._on_frame()):
                     self._returned.put(effect, frame)
+
+
+def _is_restart(earlier: str, offer: str) -> bool:
+    def same(name: str) -> bool:
+        return sdp_attribute(earlier, name) == sdp_attribute(offer, name)
+
+    return same("fingerprint") and not same("ice-ufrag")

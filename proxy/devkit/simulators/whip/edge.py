@@ -114,7 +114,7 @@ class Edge:
         session = Session(stream, role, path)
         try:
             if role == "play" and self._settings.counter_offer:
-                status, sdp = 406, await session.counter_offer()
+                status, sdp = 406, await session.counter_offer(offer)
             else:
                 status, sdp = 201, await session.answer(offer)
         except ValueError:

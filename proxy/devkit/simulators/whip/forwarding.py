@@ -98,7 +98,8 @@ class Session:
             raise ValueError("bad SDP") from error
         return await self._describe(answer)
 
-    async def counter_offer(self) -> str:
+    async def counter_offer(self, offer: str) -> str:
+        self._peer.admit(offer)
         self._peer.addTransceiver(_Playback(self), "sendonly")
         return await self._describe(await self._peer.createOffer())
 

@@ -1,12 +1,11 @@
-"""Trickle ICE fragments (RFC 8840), and the ICE restart that aiortc lacks."""
+"""Trickle ICE fragments (RFC 8840), and the reply to an ICE restart."""
 
 import re
-import secrets
 from dataclasses import dataclass
 
-from aiortc import RTCIceCandidate, RTCPeerConnection
+from aiortc import RTCIceCandidate
 
-from proxy.devkit.media import parse_candidate, split_candidates
+from proxy.devkit.media import PeerConnection, parse_candidate, sdp_attribute, split_candidates
 
 
 @dataclass(frozen=True)
@@ -22,19 +21,12 @@ class Fragment:
         if not lines or not all(re.match("[a-z]=", line) for line in lines):
             raise ValueError("not SDP")
         candidates = [parse_candidate(fields) for fields in split_candidates(text)[1]]
-        return cls(_attribute(text, "ice-ufrag"), _attribute(text, "ice-pwd"), candidates)
+        return cls(sdp_attribute(text, "ice-ufrag"), sdp_attribute(text, "ice-pwd"), candidates)
 
 
-def restart_ice(peer: RTCPeerConnection, remote_ufrag: str, remote_password: str) -> str:
-    """Change both sides' credentials on the same sockets. Returns the server's fragment."""
-    ufrag, password = secrets.token_hex(4), secrets.token_hex(16)
-    for transceiver in peer.getTransceivers():
-        connection = transceiver.receiver.transport.transport._connection
-        connection._local_username, connection._local_password = ufrag, password
-        connection.remote_username, connection.remote_password = remote_ufrag, remote_password
-        # aioice sends on the best pair ever nominated, so the old ones must rank last.
-        for candidate in connection.remote_candidates:
-            candidate.priority = 0
+def restart_ice(peer: PeerConnection, remote_ufrag: str, remote_password: str) -> str:
+    """Returns the server's fragment."""
+    ufrag, password = peer.restart_ice(remote_ufrag, remote_password)
     first_section = peer.localDescription.sdp.split("\r\nm=")[1]
     media, *attributes = first_section.splitlines()
     lines = [
@@ -45,8 +37,3 @@ def restart_ice(peer: RTCPeerConnection, remote_ufrag: str, remote_password: str
         "a=end-of-candidates",
     ]
     return "".join(f"{line}\r\n" for line in lines)
-
-
-def _attribute(text: str, name: str) -> str | None:
-    found = re.search(rf"^a={name}:(\S+)", text, re.MULTILINE)
-    return found[1] if found else None
