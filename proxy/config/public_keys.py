@@ -5,7 +5,13 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
-_BY_CURVE = {"secp256r1": ["ES256"], "secp384r1": ["ES384"], "secp521r1": ["ES512"]}
+EDWARDS = ("EdDSA", "Ed25519", "Ed448")  # RFC 9864 adds a name for each curve.
+_BY_CURVE = {
+    "secp256r1": ["ES256"],
+    "secp256k1": ["ES256K"],
+    "secp384r1": ["ES384"],
+    "secp521r1": ["ES512"],
+}
 
 
 def load_public_key(pem: str) -> PublicKeyTypes | None:
@@ -20,6 +26,8 @@ def algorithms_for(key: object) -> list[str]:
         return ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"]
     if isinstance(key, ec.EllipticCurvePublicKey):
         return _BY_CURVE.get(key.curve.name, [])
-    if isinstance(key, ed25519.Ed25519PublicKey | ed448.Ed448PublicKey):
-        return ["EdDSA"]
+    if isinstance(key, ed25519.Ed25519PublicKey):
+        return ["EdDSA", "Ed25519"]
+    if isinstance(key, ed448.Ed448PublicKey):
+        return ["EdDSA", "Ed448"]
     return []

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     PlainValidator,
@@ -17,10 +18,11 @@ from pydantic import (
     model_validator,
 )
 
-from proxy.config import values
+from proxy.config import origins, values
+from proxy.config.origins import Origin
 from proxy.config.public_keys import algorithms_for, load_public_key
 from proxy.config.storage import RedisAddress, parse_storage
-from proxy.config.values import Count, ModelName, Name, Rate, RateValue, Seconds
+from proxy.config.values import Count, ModelName, Name, Rate, RateValue, Seconds, Text
 
 MIB = 1024 * 1024
 
@@ -114,8 +116,9 @@ class KeyedUpstreamConfig(UpstreamConfig):
 
 
 class JwtConfig(Section):
-    issuer: str = Field(min_length=1)
-    audience: str = Field(min_length=1)
+    issuer: Text
+    audience: Annotated[list[Text], BeforeValidator(values.one_or_more)] = Field(min_length=1)
+    audience_claim: Text = "aud"
     jwks_url: str | None = None
     public_key: str | None = None
     secret: values.LongSecret | None = None
@@ -143,7 +146,7 @@ class StreamGrants(Section):
 class TenantConfig(Section):
     api_keys: list[values.KeyHash] = []
     jwt: JwtConfig | None = None
-    origins: list[values.Origin] = []
+    origins: list[Origin] = []
     upstreams: list[Name] | None = None
     models: list[ModelName] | None = None
     avatars: list[ModelName] | None = None
@@ -157,6 +160,10 @@ class TenantConfig(Section):
         if not self.api_keys and not self.jwt:
             raise KeyMistake("api_keys", "a tenant needs api_keys or jwt; `keygen` makes a key")
         return self
+
+    def names(self, origin: str) -> bool:
+        """Whether the origin is among its own, which `*` does not make it."""
+        return origins.allow([one for one in self.origins if one != "*"], origin)
 
     def may_use(self, upstream: str) -> bool:
         return self.upstreams is None or upstream in self.upstreams
@@ -252,8 +259,9 @@ class Config(Section):
         for name, tenant in self.tenants.items():
             for key_hash in tenant.api_keys:
                 claim(key_hash, f"tenants.{name}.api_keys")
-            if tenant.jwt:
-                claim((tenant.jwt.issuer, tenant.jwt.audience), f"tenants.{name}.jwt")
+            if jwt := tenant.jwt:
+                for audience in jwt.audience:
+                    claim((jwt.issuer, jwt.audience_claim, audience), f"tenants.{name}.jwt")
             for wanted in tenant.upstreams or []:
                 if wanted not in self.upstreams:
                     raise KeyMistake(f"tenants.{name}.upstreams", f"no upstream is named {wanted}")

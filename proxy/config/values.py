@@ -71,9 +71,7 @@ def _base_url(text: str) -> str:
     return origin + path
 
 
-def _origin(text: str) -> str:
-    if text == "*":
-        return text
+def web_origin(text: str) -> str:
     origin = origin_of(text)
     if not origin or _base_url(text) != origin:
         raise ValueError("expected an origin such as https://app.example.com, with no path")
@@ -83,7 +81,7 @@ def _origin(text: str) -> str:
 def _host_pattern(text: str) -> str:
     url = text if "://" in text else f"https://{text}"
     try:
-        origin = _origin(url.replace("://*.", "://wildcard.", 1))
+        origin = web_origin(url.replace("://*.", "://wildcard.", 1))
     except ValueError:
         raise ValueError("expected host, *.domain or http://host:port") from None
     return origin.replace("://wildcard.", "://*.", 1) if "://*." in url else origin
@@ -124,6 +122,11 @@ def check_ca_file(path: str) -> str:
     return path
 
 
+def one_or_more(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+Text = Annotated[str, Field(min_length=1)]
 Name = Annotated[
     str, matching(r"[A-Za-z0-9][\w.-]{0,63}", "a name of 1 to 64 letters, digits, '.', '_', '-'")
 ]
@@ -141,7 +144,6 @@ RateValue = Annotated[Rate, PlainValidator(_rate)]
 Seconds = Annotated[float, Field(gt=0, le=7 * 86400)]
 Count = Annotated[int, Field(ge=1, le=10**12)]
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
-Origin = Annotated[str, AfterValidator(_origin)]
 HostPattern = Annotated[str, AfterValidator(_host_pattern)]
 Mount = Annotated[str, AfterValidator(_mount)]
 Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_network)]

@@ -9,12 +9,14 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from proxy.config.values import ModelName, Origin, StreamPattern
+from proxy.config.origins import Origin
+from proxy.config.values import ModelName, StreamPattern
 from proxy.errors import forbidden, invalid
 from proxy.identity.callers import MAX_USER_LENGTH, Caller, Grant
 from proxy.identity.seals import BrokenSeal, Sealer
 
 PREFIX = "ek_"
+_LONGEST_SECONDS = 3600
 
 
 class _Terms(BaseModel):
@@ -36,7 +38,7 @@ class _Streams(_Terms):
 
 
 class _Request(_Terms):
-    expiresIn: int | None = Field(None, ge=1, le=3600)
+    expiresIn: int | None = Field(None, ge=1, le=_LONGEST_SECONDS)
     allowedModels: list[ModelName] | None = Field(None, min_length=1, max_length=20)
     allowedOrigins: list[Annotated[Origin, Field(max_length=270)]] | None = Field(
         None, min_length=1, max_length=20
@@ -55,9 +57,11 @@ def mint(sealer: Sealer, caller: Caller, body: object, own_origin: str) -> dict[
         problem = "Input should be an object" if first["type"] == "model_type" else first["msg"]
         raise invalid(f"{'.'.join(map(str, first['loc']))}: {problem}.") from None
     grant = _narrow(caller, request, own_origin)
-    token_id = secrets.token_urlsafe(9)
-    user = request.user or f"token:{token_id}"
-    expires = round(time.time() + (request.expiresIn or 60), 3)
+    name, now = secrets.token_urlsafe(9), time.time()
+    # Release 0.1.0 takes exactly these six fields, so the time of issue is part of the id.
+    token_id = f"{name}.{int(now * 1e6):x}"
+    user = request.user or f"token:{name}"
+    expires = round(now + (request.expiresIn or 60), 3)
     token = PREFIX + sealer.seal(
         "browser token", [caller.tenant, caller.key_id, token_id, user, expires, astuple(grant)]
     )
@@ -93,7 +97,9 @@ def _narrow(caller: Caller, request: _Request, own_origin: str) -> Grant:
     )
 
 
-def read(sealer: Sealer, token: str, keys: Mapping[tuple[str, str], Caller]) -> Caller | None:
+def read(
+    sealer: Sealer, token: str, keys: Mapping[tuple[str, str | None], Caller]
+) -> Caller | None:
     """The token's caller, expired or not. `keys` holds today's keys by tenant and key id."""
     try:
         fields = sealer.unseal("browser token", token.removeprefix(PREFIX))
@@ -102,4 +108,8 @@ def read(sealer: Sealer, token: str, keys: Mapping[tuple[str, str], Caller]) -> 
     tenant, key_id, token_id, user, expires, grant = fields
     if not (minter := keys.get((tenant, key_id))):
         return None
-    return Caller("token", tenant, minter.config, user, key_id, token_id, expires, Grant(*grant))
+    name, _, microseconds = token_id.partition(".")
+    issued = int(microseconds, 16) / 1e6 if microseconds else expires - _LONGEST_SECONDS
+    return Caller(
+        "token", tenant, minter.config, user, key_id, token_id, expires, Grant(*grant), name, issued
+    )

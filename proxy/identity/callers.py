@@ -1,16 +1,34 @@
 """A caller, and what it may do."""
 
 import math
+import re
 import time
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Literal
 
+from proxy.config import origins
 from proxy.config.schema import TenantConfig
 from proxy.identity.sessions import ANY_TOKEN, Session
 
 MAX_USER_LENGTH = 256
+_SURROGATE = re.compile("[\ud800-\udfff]")
 Direction = Literal["publish", "play"]
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """Whom an app's own login has recognised. With no `user`, it has the rights of a tenant key."""
+
+    tenant: str
+    user: str | None = None
+
+
+def is_user(name: object) -> bool:
+    # JSON can spell half a surrogate pair, which no log or seal can hold.
+    return (
+        isinstance(name, str) and 0 < len(name) <= MAX_USER_LENGTH and not _SURROGATE.search(name)
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +46,7 @@ WHOLE = Grant()
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    kind: Literal["key", "token", "jwt", "ticket", "public"]
+    kind: Literal["key", "token", "jwt", "login", "ticket", "public"]
     tenant: str
     config: TenantConfig
     user: str | None = None
@@ -61,12 +79,16 @@ class Caller:
             return session.started <= self.expires + 60
         return session.token_id == self.token_id
 
+    def had(self, session: Session, until: float) -> bool:
+        """Whether one of its user's sessions was this credential's to control at that time."""
+        return session.started <= until or (
+            self.token_id is not None and session.token_id == self.token_id
+        )
+
     def may_call_from(self, origin: str, own_origin: str) -> bool:
-        listed = self.config.origins
-        if origin not in listed and origin != own_origin and "*" not in listed:
+        if origin != own_origin and not origins.allow(self.config.origins, origin):
             return False
-        narrowed = self.grant.origins
-        return narrowed is None or origin in narrowed or "*" in narrowed
+        return self.grant.origins is None or origins.allow(self.grant.origins, origin)
 
     def may_use_model(self, model: str) -> bool:
         return _within(model, self.config.models) and _within(model, self.grant.models)

@@ -1,12 +1,14 @@
 """From a credential to a caller."""
 
+import time
 from collections import OrderedDict
+from typing import Self
 
 from proxy.config.schema import AccountLimits, Config, TenantConfig, TenantLimits
 from proxy.config.values import Rate
 from proxy.errors import unauthorized
 from proxy.identity import browser_tokens
-from proxy.identity.callers import Caller
+from proxy.identity.callers import Caller, Identity
 from proxy.identity.jwks import Fetch
 from proxy.identity.jwts import JwtVerifier, Verified
 from proxy.identity.keys import hash_key, key_id
@@ -26,16 +28,23 @@ _PUBLIC = TenantConfig.model_construct(
 
 
 class Directory:
-    def __init__(self, config: Config, sealer: Sealer, fetch: Fetch) -> None:
+    def __init__(
+        self, config: Config, sealer: Sealer, fetch: Fetch, previous: Self | None = None
+    ) -> None:
+        """`previous` is the directory that a reload replaces. Its issuers' keys are kept."""
         self._tenants = config.tenants
         self._sealer = sealer
-        self._jwts = JwtVerifier(config.tenants, fetch)
+        self._jwts: JwtVerifier = JwtVerifier(
+            config.tenants, fetch, previous._jwts.key_sets if previous else {}
+        )
         self._by_hash = {
             key_hash: Caller("key", name, tenant, key_id=key_id(key_hash))
             for name, tenant in config.tenants.items()
             for key_hash in tenant.api_keys
         }
-        self._by_key_id = {(c.tenant, key_id(h)): c for h, c in self._by_hash.items()}
+        # With no key id: the tenant itself, as an app's own login names it.
+        whole = [Caller("key", name, tenant) for name, tenant in config.tenants.items()]
+        self._by_key_id = {(c.tenant, c.key_id): c for c in (*self._by_hash.values(), *whole)}
         self._verified: OrderedDict[str, Verified] = OrderedDict()
 
     async def identify(self, credential: str) -> Caller:
@@ -63,6 +72,13 @@ class Directory:
         """Whoever holds a ticket acts as the session's user, while its tenant exists."""
         tenant = self._tenants.get(session.tenant)
         return Caller("ticket", session.tenant, tenant, session.user) if tenant else None
+
+    def guest(self, identity: Identity) -> Caller | None:
+        """The app vouches for each request anew, so no earlier revocation applies to it."""
+        whole = self._by_key_id.get((identity.tenant, None))
+        if not whole or identity.user is None:
+            return whole
+        return Caller("login", whole.tenant, whole.config, identity.user, issued=time.time())
 
     def stranger(self, network: str) -> Caller:
         return Caller("public", "", _PUBLIC, network)

@@ -6,15 +6,22 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
-import jwt
+from jwt.algorithms import ECAlgorithm, OKPAlgorithm, RSAAlgorithm
 
-from proxy.config.public_keys import algorithms_for
+from proxy.config.public_keys import EDWARDS, algorithms_for
 from proxy.errors import ProxyError, UpstreamFault, bad_reply
 from proxy.telemetry.logs import log
 
 FRESH_SECONDS = 300
 STALE_SECONDS = 3600  # How long known keys outlast an issuer that is failing.
 COOL_DOWN_SECONDS = 5
+_UNNAMED = ""  # In place of the `kid` of a key that has none.
+_MAX_KEYS = 1000
+_READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "RSA": RSAAlgorithm.from_jwk,
+    "EC": ECAlgorithm.from_jwk,
+    "OKP": OKPAlgorithm.from_jwk,
+}
 
 Fetch = Callable[[str], Awaitable[dict[str, Any]]]
 
@@ -29,13 +36,14 @@ class KeySet:
         self._url = url
         self._fetch = fetch
         self._clock = clock
-        self._keys: dict[str | None, Key] = {}
+        self._keys: dict[str | None, list[Key]] = {}
         self._fetched = self._tried = -math.inf
         self._fetching: asyncio.Task[None] | None = None
 
-    async def find(self, kid: str | None) -> Key | None:
+    async def find(self, kid: str | None, *, afresh: bool = False) -> list[Key] | None:
+        """RFC 7517 lets keys share a `kid`, or have none. A token with none may be any key's."""
         age = self._clock() - self._fetched
-        usable = kid in self._keys and age < STALE_SECONDS
+        usable = not afresh and self._named(kid) and age < STALE_SECONDS
         if not usable or age > FRESH_SECONDS:
             if not self._fetching and self._clock() - self._tried >= COOL_DOWN_SECONDS:
                 self._fetching = asyncio.create_task(self._refresh())
@@ -44,7 +52,10 @@ class KeySet:
         if self._clock() - self._fetched >= STALE_SECONDS:
             message = "The keys of the token's issuer cannot be fetched."
             raise ProxyError(503, "jwks_unavailable", message, COOL_DOWN_SECONDS)
-        return self._keys.get(kid)
+        return self._named(kid)
+
+    def _named(self, kid: str | None) -> list[Key] | None:
+        return self._keys.get(kid) or self._keys.get(_UNNAMED)
 
     async def _refresh(self) -> None:
         try:
@@ -57,20 +68,30 @@ class KeySet:
             self._fetching = None
 
 
-def _signing_keys(document: dict[str, Any]) -> dict[str | None, Key]:
+def _signing_keys(document: dict[str, Any]) -> dict[str | None, list[Key]]:
     entries = document.get("keys")
     if not isinstance(entries, list):
         raise bad_reply("the document has no list of keys")
-    keys: dict[str | None, Key] = {}
-    for entry in entries[:100]:
+    keys: dict[str | None, list[Key]] = {}
+    for entry in entries[:_MAX_KEYS]:
         try:
-            material = jwt.PyJWK(entry).key
-            # Shared secrets get no algorithm: a published one would let anyone sign.
-            algorithms = [a for a in algorithms_for(material) if entry.get("alg") in (None, a)]
-            if algorithms and entry.get("use", "sig") == "sig":
-                keys[entry.get("kid")] = Key(material, algorithms)
+            if key := _signing_key(entry):
+                for name in (entry.get("kid") or _UNNAMED, None):
+                    keys.setdefault(name, []).append(key)
         except Exception:
             continue  # One key of an unknown kind must not hide the others.
-    if len(keys) == 1:
-        keys[None] = next(iter(keys.values()))
     return keys
+
+
+def _signing_key(entry: dict[str, Any]) -> Key | None:
+    if entry.get("use") not in (None, "sig") or not isinstance(entry.get("kid"), str | None):
+        return None
+    if "verify" not in (entry.get("key_ops") or ["verify"]):
+        return None
+    # PyJWK would go by `alg`, which is optional. Shared secrets have no reader here, as a
+    # published one would let anyone sign.
+    material = _READERS[entry["kty"]](entry)
+    algorithms = algorithms_for(material)
+    if (named := entry.get("alg")) and not (named in EDWARDS and "EdDSA" in algorithms):
+        algorithms = [named] if named in algorithms else []
+    return Key(material, algorithms) if algorithms else None

@@ -1,82 +1,164 @@
 """JWTs that a tenant's own identity provider signs."""
 
+import hashlib
 import math
+import time
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jwt
+from jwt.algorithms import OKPAlgorithm
 
 from proxy.config.public_keys import algorithms_for, load_public_key
 from proxy.config.schema import JwtConfig, TenantConfig
 from proxy.errors import unauthorized
-from proxy.identity.callers import MAX_USER_LENGTH, Caller
+from proxy.identity.callers import MAX_USER_LENGTH, Caller, is_user
 from proxy.identity.jwks import Fetch, Key, KeySet
 
 CLOCK_SKEW_SECONDS = 30
+_MAX_TRIES = 8  # Keys for one token, as a forged one costs a signature check for each.
+
+# PyJWT checks signatures. Claims are judged here, so that a refusal can name its claim, and
+# because an expired JWT may still end its sessions.
+_SIGNATURES = jwt.PyJWS()
+for _name in {"Ed25519", "Ed448"}.difference(_SIGNATURES.get_algorithms()):
+    _SIGNATURES.register_algorithm(_name, OKPAlgorithm())
 
 
 class Verified(NamedTuple):
     """A caller whose token was good. It stays good while its issuer lists the key."""
 
     caller: Caller
-    listed: tuple[KeySet, str | None, Key] | None = None
+    listed: tuple[KeySet, str | None, list[Key]] | None = None
 
     async def holds(self) -> bool:
         if not self.listed:
             return True
-        keys, kid, key = self.listed
-        return await keys.find(kid) is key
+        key_set, kid, keys = self.listed
+        return await key_set.find(kid) is keys
 
 
 class JwtVerifier:
-    def __init__(self, tenants: Mapping[str, TenantConfig], fetch: Fetch) -> None:
+    def __init__(
+        self, tenants: Mapping[str, TenantConfig], fetch: Fetch, known: Mapping[str, KeySet]
+    ) -> None:
         self._tenants = tenants
-        self._issuers: dict[tuple[str, str], tuple[str, Key | KeySet]] = {}
-        key_sets: dict[str, KeySet] = {}
+        self.key_sets: dict[str, KeySet] = {}
+        self._keys: dict[str, list[Key] | KeySet] = {}
+        # Tenants by issuer, then by the claim that holds the audience, then by audience.
+        self._issuers: dict[str, dict[str, dict[str, str]]] = {}
         for name, tenant in tenants.items():
-            if config := tenant.jwt:
-                url = config.jwks_url
-                keys = key_sets.setdefault(url, KeySet(url, fetch)) if url else _fixed_key(config)
-                self._issuers[config.issuer, config.audience] = name, keys
+            if not (config := tenant.jwt):
+                continue
+            if url := config.jwks_url:
+                key_set = known.get(url) or KeySet(url, fetch)
+                self._keys[name] = self.key_sets.setdefault(url, key_set)
+            else:
+                self._keys[name] = [_fixed_key(config)]
+            by_claim = self._issuers.setdefault(config.issuer, defaultdict(dict))
+            by_claim[config.audience_claim] |= dict.fromkeys(config.audience, name)
 
     async def verify(self, token: str) -> Verified:
         try:
-            unverified = jwt.decode_complete(token, options={"verify_signature": False})
-            issuer, audience = self._addressee(unverified["payload"])
-            tenant, keys = self._issuers[issuer, audience]
-            kid = unverified["header"].get("kid")
-            key = await keys.find(kid) if isinstance(keys, KeySet) else keys
-            if key is None:
-                raise unauthorized("The JWT is signed with a key that its issuer does not list.")
-            claims = jwt.decode(
-                token,
-                key.material,
-                key.algorithms,
-                issuer=issuer,
-                audience=audience,
-                leeway=CLOCK_SKEW_SECONDS,
-                # The gate judges expiry, as an expired JWT may still end its sessions.
-                options={"require": ["iss", "aud", "exp", "sub"], "verify_exp": False},
-            )
-            user, expires = claims["sub"], float(claims["exp"])
-            user.encode()  # JSON can spell half a surrogate pair, which no log or seal can hold.
-        except jwt.MissingRequiredClaimError as error:
-            raise unauthorized(f"The JWT has no {error.claim} claim.") from None
-        except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
-            raise unauthorized("The JWT's form, signature or dates are not valid.") from None
-        if not math.isfinite(expires):
-            raise unauthorized("The JWT's exp must be a time.")
-        if not 0 < len(user) <= MAX_USER_LENGTH:
-            raise unauthorized(f"The JWT's sub must have 1 to {MAX_USER_LENGTH} characters.")
-        caller = Caller("jwt", tenant, self._tenants[tenant], user, expires=expires)
-        return Verified(caller, (keys, kid, key) if isinstance(keys, KeySet) else None)
+            parts = jwt.decode_complete(token, options={"verify_signature": False})
+        except (jwt.PyJWTError, ValueError, TypeError, RecursionError):
+            raise unauthorized("The JWT's header or payload is not well formed.") from None
+        header, claims = parts["header"], parts["payload"]
+        tenant = self._addressee(claims)
+        keys, listed = self._keys[tenant], None
+        if isinstance(keys, KeySet):
+            listed = keys, header.get("kid"), await _listed_signers(token, header, keys)
+        elif refusal := _refusal(token, header, keys):
+            raise unauthorized(refusal)
+        caller = Caller(
+            "jwt",
+            tenant,
+            self._tenants[tenant],
+            _user(claims),
+            expires=_expiry(claims),
+            # Without the signature, as anyone can respell one, and turn ECDSA's into another.
+            credential_id=hashlib.sha256(token.rpartition(".")[0].encode()).hexdigest()[:32],
+            issued=_issue(claims),
+        )
+        return Verified(caller, listed)
 
-    def _addressee(self, claims: dict[str, Any]) -> tuple[str, str]:
-        audiences = claims.get("aud")
-        for audience in audiences if isinstance(audiences, list) else [audiences]:
-            if (claims.get("iss"), audience) in self._issuers:
-                return claims["iss"], str(audience)
-        raise unauthorized("The JWT's issuer and audience match no account.")
+    def _addressee(self, claims: dict[str, Any]) -> str:
+        issuer = _required(claims, "iss")
+        if not isinstance(issuer, str) or not (by_claim := self._issuers.get(issuer)):
+            raise unauthorized("The JWT's iss claim matches no account's issuer.")
+        for claim, tenants in by_claim.items():
+            value = claims.get(claim)
+            for audience in value if isinstance(value, list) else [value]:
+                if isinstance(audience, str) and audience in tenants:
+                    return tenants[audience]
+        names = " or ".join(by_claim)
+        if all(claims.get(claim) is None for claim in by_claim):
+            raise unauthorized(f"The JWT has no {names} claim.")
+        raise unauthorized(f"The JWT's {names} claim matches no account's audience.")
+
+
+async def _listed_signers(token: str, header: dict[str, Any], key_set: KeySet) -> list[Key]:
+    keys = await key_set.find(header.get("kid")) or []
+    if refusal := _refusal(token, header, keys):
+        # An issuer may replace a key and keep its kid, or use none.
+        newer = await key_set.find(header.get("kid"), afresh=True) or []
+        if newer is keys or (refusal := _refusal(token, header, newer)):
+            raise unauthorized(refusal)
+        return newer
+    return keys
+
+
+def _refusal(token: str, header: dict[str, Any], keys: list[Key]) -> str | None:
+    """Why none of the keys has signed the token, if that is so."""
+    if not keys:
+        return "The JWT's kid names no key that its issuer lists."
+    fitting = [key for key in keys if header.get("alg") in key.algorithms]
+    if not fitting:
+        return "The JWT's alg does not fit its issuer's key."
+    for key in fitting[:_MAX_TRIES]:
+        try:
+            _SIGNATURES.decode(token, key.material, key.algorithms)
+        except (jwt.PyJWTError, ValueError):
+            continue
+        return None
+    return "The JWT's signature is not valid."
+
+
+def _required(claims: dict[str, Any], name: str) -> Any:
+    if claims.get(name) is None:
+        raise unauthorized(f"The JWT has no {name} claim.")
+    return claims[name]
+
+
+def _user(claims: dict[str, Any]) -> str:
+    if not is_user(user := _required(claims, "sub")):
+        message = f"The JWT's sub claim must be text of 1 to {MAX_USER_LENGTH} characters."
+        raise unauthorized(message)
+    return str(user)
+
+
+def _expiry(claims: dict[str, Any]) -> float:
+    return _time("exp", _required(claims, "exp"))
+
+
+def _issue(claims: dict[str, Any]) -> float:
+    """With neither claim, the JWT may be of any age."""
+    now = time.time()
+    times = {n: _time(n, claims[n]) for n in ("iat", "nbf") if claims.get(n) is not None}
+    for name, moment in times.items():
+        if moment > now + CLOCK_SKEW_SECONDS:
+            raise unauthorized(f"The JWT's {name} claim is in the future.")
+    return min(now, times.get("iat", times.get("nbf", 0)))
+
+
+def _time(name: str, value: Any) -> float:
+    try:
+        if not isinstance(value, bool) and math.isfinite(seconds := float(value)):
+            return seconds
+    except (ValueError, TypeError, OverflowError):
+        pass
+    raise unauthorized(f"The JWT's {name} claim must be a number of seconds since 1970.")
 
 
 def _fixed_key(config: JwtConfig) -> Key:

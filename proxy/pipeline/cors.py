@@ -2,6 +2,7 @@
 
 import re
 
+from proxy.config import origins
 from proxy.config.schema import Config
 from proxy.errors import ProxyError
 from proxy.pipeline.routing import Match
@@ -38,7 +39,7 @@ class Cors:
 
     def for_anyone(self, origin: str | None) -> Headers:
         """Until the caller is known, any tenant's origin may read the reply."""
-        if origin and (origin in self._origins or "*" in self._origins):
+        if origin and origins.allow(self._origins, origin):
             return allowing(origin)
         return []
 

@@ -1,59 +1,77 @@
 """Who is calling, and whether this route and this session are theirs. No body is read yet."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from urllib.parse import parse_qsl
 
 from proxy.accounts.fixed_windows import FailedAuthGuard
 from proxy.config.schema import Config
-from proxy.errors import ProxyError, forbidden, no_such_session, unauthorized
+from proxy.errors import ProxyError, forbidden, invalid, no_such_session, unauthorized
 from proxy.identity.callers import Caller
 from proxy.identity.directory import Directory
+from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session, unseal_session, unseal_ticket
 from proxy.pipeline import cors
+from proxy.pipeline.host_login import Authenticate, HostLogin
 from proxy.pipeline.routing import Match
 from proxy.relay.client import Client
 from proxy.relay.forwarded import network_of
 
+_MAX_CREDENTIALS = 4  # In one request, as each may cost a signature check.
+_SPREAD_SECONDS = 2  # How long a revocation takes to reach every replica.
 
-class Identity(NamedTuple):
+
+class Visit(NamedTuple):
     caller: Caller
     session: Session | None = None
     ticket: Any = None
 
 
 class Gate:
-    def __init__(self, config: Config, directory: Directory, sealer: Sealer) -> None:
+    def __init__(
+        self,
+        config: Config,
+        directory: Directory,
+        sealer: Sealer,
+        revocations: Revocations | None = None,
+        authenticate: Authenticate | None = None,
+        previous: Self | None = None,
+    ) -> None:
+        """`previous` is the gate that a reload replaces. Its count of failures carries on."""
         self._directory = directory
         self._sealer = sealer
-        self._guard = FailedAuthGuard(config.failed_auth)
+        self._revocations = Revocations() if revocations is None else revocations
+        self._host = HostLogin(config, directory, authenticate) if authenticate else None
+        self._failure_rate = config.failed_auth
+        self._failures: FailedAuthGuard = (
+            previous._failures
+            if previous and previous._failure_rate == config.failed_auth
+            else FailedAuthGuard(config.failed_auth)
+        )
 
-    async def identify(self, client: Client, match: Match, address: str) -> Identity:
+    async def identify(self, client: Client, match: Match, address: str) -> Visit:
         route = match.route
         if route.websocket != client.is_websocket:
             protocol = "a WebSocket" if route.websocket else "plain HTTP"
             raise ProxyError(400, "wrong_protocol", f"This route is {protocol}.")
         try:
-            if route.ticket and (identity := self._by_ticket(client, match)):
-                return identity
+            if route.ticket and (visit := self._by_ticket(client, match)):
+                return visit
             if route.tenants:
-                return self._with_session(
-                    await self._directory.identify(_credential(client)), match
-                )
+                caller = await self._caller(client, getattr(route, "key_in_query", None))
+                return self._with_session(caller, match)
             if not route.ticket:
-                return Identity(self._directory.stranger(network_of(address)))
+                return Visit(self._directory.stranger(network_of(address)))
             if "ticket" in match.params:
                 raise no_such_session()
             if "id" in match.params:
                 unseal_session(self._sealer, match.params["id"])
-            raise unauthorized(f"This route needs the session's {route.ticket.query}.")
+            raise unauthorized(f"This route needs the session's {route.ticket.query or 'token'}.")
         except ProxyError as error:
-            if error.status == 401:
-                raise self._guard.answer(network_of(address), error) from None
-            raise
+            raise self.counted(error, address) from None
 
-    def authorise(self, client: Client, match: Match, identity: Identity, own_origin: str) -> None:
-        caller, session, upstream = identity.caller, identity.session, match.upstream
+    def authorise(self, client: Client, match: Match, visit: Visit, own_origin: str) -> None:
+        caller, session, upstream = visit.caller, visit.session, match.upstream
         if (origin := client.headers.get("origin")) is not None:
             allowed = caller.may_call_from(origin, own_origin)
             client.cors = cors.allowing(origin) if allowed else []
@@ -61,29 +79,99 @@ class Gate:
                 raise cors.origin_refused(client, origin)
         if session and session.upstream != upstream.name:
             raise no_such_session()
-        if not match.route.local and not caller.config.may_use(upstream.name):
+        # Whatever a tenant has lost since, it may end what it began.
+        is_ending = match.route.rate is None
+        if caller.config.disabled and not is_ending:
+            raise _disabled()
+        if not (
+            caller.config.may_use(upstream.name) or match.route.local or (session and is_ending)
+        ):
             raise forbidden("This account may not use this service.")
 
-    def _with_session(self, caller: Caller, match: Match) -> Identity:
+    async def caller_of(self, client: Client, address: str) -> Caller:
+        """A caller in good standing, for a request that is on no upstream's route."""
+        try:
+            caller = await self._caller(client)
+            if lapse := self._lapse(caller):
+                raise lapse
+        except ProxyError as error:
+            raise self.counted(error, address) from None
+        if caller.config.disabled:
+            raise _disabled()
+        return caller
+
+    def counted(self, error: ProxyError, address: str) -> ProxyError:
+        """Only a 401 counts against an address, so a valid caller there is never refused."""
+        if error.status != 401:
+            return error
+        return self._failures.answer(network_of(address), error)
+
+    async def _caller(self, client: Client, query_name: str | None = None) -> Caller:
+        """The caller may have lapsed: what that still allows depends on the request."""
+        if self._host and (caller := await self._host.identify(client)):
+            return caller
+        offered = credentials_of(client, query_name)
+        if len(offered) == 1:
+            return await self._directory.identify(offered[0])
+        if not offered:
+            places = f"{query_name}, " if query_name else ""
+            raise unauthorized(
+                f"Send a key or token in {places}x-api-key or as Authorization: Bearer."
+            )
+        return await self._only_valid(offered)
+
+    async def _only_valid(self, offered: list[str]) -> Caller:
+        """A gateway may add a credential of its own, which means nothing here."""
+        known, refusals = [], []
+        for credential in offered:
+            try:
+                known.append(await self._directory.identify(credential))
+            except ProxyError as refusal:
+                refusals.append((credential.count(".") == 2, refusal.with_traceback(None)))
+        valid = [caller for caller in known if not self._lapse(caller)]
+        if len(valid) > 1:
+            raise invalid("The request has two valid credentials that differ. Send one.")
+        if not known:
+            # A JWT's refusal says more than a key's, and an outage more than either.
+            raise max(refusals, key=lambda found: (found[1].status, found[0]))[1]
+        return (valid or known)[0]
+
+    def _lapse(self, caller: Caller) -> ProxyError | None:
+        if self._revoked_at(caller):
+            return _revoked(caller)
+        return _expired() if caller.expired else None
+
+    def _revoked_at(self, caller: Caller) -> float | None:
+        return self._revocations.since(
+            caller.tenant, caller.user, caller.credential_id, caller.issued
+        )
+
+    def _with_session(self, caller: Caller, match: Match) -> Visit:
         session = None
         if "id" in match.params:
             session = unseal_session(self._sealer, match.params["id"])
             if not caller.owns(session.tenant, session.user):
                 raise no_such_session()
         is_ending = match.route.rate is None
+        if (revoked := self._revoked_at(caller)) and not (
+            session and is_ending and caller.had(session, revoked + _SPREAD_SECONDS)
+        ):
+            raise _revoked(caller)
         if caller.expired and not (session and caller.keeps(session, is_ending)):
-            raise unauthorized("The token has expired.")
-        return Identity(caller, session)
+            raise _expired()
+        return Visit(caller, session)
 
-    def _by_ticket(self, client: Client, match: Match) -> Identity | None:
+    def _by_ticket(self, client: Client, match: Match) -> Visit | None:
         kind = match.route.ticket
         assert kind
         if kind.query:
-            ticket = dict(parse_qsl(client.query)).get(kind.query, "")
+            offered = [dict(parse_qsl(client.query)).get(kind.query, "")]
+        elif "ticket" in match.params:
+            offered = [match.params["ticket"]]
         else:
-            # Authorization first: a tenant's credential may still ride along in x-api-key.
-            ticket = match.params.get("ticket") or _bearer(client) or _credential(client)
-        if not (opened := unseal_ticket(self._sealer, kind.purpose, ticket)):
+            offered = credentials_of(client)
+        tickets = (unseal_ticket(self._sealer, kind.purpose, ticket) for ticket in offered)
+        if not (opened := next(filter(None, tickets), None)):
             return None
         session, content = opened
         if "id" in match.params:
@@ -93,15 +181,33 @@ class Gate:
             session = named
         if not (caller := self._directory.owner(session)):
             raise no_such_session()
-        return Identity(caller, session, content)
+        return Visit(caller, session, content)
 
 
-def _bearer(client: Client) -> str:
-    scheme, _, token = client.headers.get("authorization", "").partition(" ")
-    return token.strip() if scheme.lower() == "bearer" else ""
+def credentials_of(client: Client, query_name: str | None = None) -> list[str]:
+    """Each different credential that the request offers. A repeated header arrives joined."""
+    offered = []
+    if query_name:
+        offered.append(dict(parse_qsl(client.query)).get(query_name, ""))
+    if authorization := client.headers.get("authorization"):
+        for value in authorization.split(", ", _MAX_CREDENTIALS):
+            scheme, _, token = value.partition(" ")
+            if scheme.lower() == "bearer":
+                offered.append(token.strip())
+    if keys := client.headers.get("x-api-key"):
+        offered += keys.split(", ", _MAX_CREDENTIALS)
+    return list(dict.fromkeys(filter(None, offered)))[:_MAX_CREDENTIALS]
 
 
-def _credential(client: Client) -> str:
-    if credential := client.headers.get("x-api-key") or _bearer(client):
-        return credential
-    raise unauthorized("Send a key or token in x-api-key or as Authorization: Bearer.")
+def _expired() -> ProxyError:
+    return unauthorized("The token has expired.")
+
+
+def _revoked(caller: Caller) -> ProxyError:
+    if not caller.issued:
+        return unauthorized("The JWT has been revoked, and has no iat to show that it is newer.")
+    return unauthorized("The token has been revoked.")
+
+
+def _disabled() -> ProxyError:
+    return forbidden("This account is disabled.")

@@ -4,10 +4,12 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+from urllib.parse import quote
 
 from proxy.config.schema import Config
 from proxy.config.values import origin_of
 from proxy.errors import invalid
+from proxy.relay.client import Client
 
 _PREFIX = re.compile(r"(?:/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*")
 
@@ -29,11 +31,20 @@ class Gateways:
             peer = str(hop)
         return peer
 
-    def public_url(self, peer: str, headers: Mapping[str, str]) -> tuple[str, str]:
+    def url_of(self, client: Client) -> tuple[str, str]:
+        """`public_url`, with the scheme and the mount that the server or a host app knows of."""
+        scheme, mount = client.scope.get("scheme", "http"), client.scope.get("root_path", "")
+        return self.public_url(
+            client.peer, client.headers, scheme, mount and quote(mount.rstrip("/"))
+        )
+
+    def public_url(
+        self, peer: str, headers: Mapping[str, str], scheme: str = "http", mount: str = ""
+    ) -> tuple[str, str]:
         """The origin and the path prefix under which the client sees the proxy."""
         if self._public:
-            return self._public
-        scheme, host, prefix = "http", headers.get("host", ""), ""
+            return self._public[0], self._public[1] or mount
+        scheme, host, prefix = scheme.replace("ws", "http"), headers.get("host", ""), ""
         if self._networks and self._trusts(peer):
             scheme = _last(headers.get("x-forwarded-proto", scheme)).replace("ws", "http")
             host = _last(headers.get("x-forwarded-host", host))
@@ -41,7 +52,7 @@ class Gateways:
         origin = _origin(scheme, host) if len(host) < 300 else None
         if not origin or (prefix and not _PREFIX.fullmatch(prefix)):
             raise invalid("The Host header or an X-Forwarded header is not valid.")
-        return origin, prefix
+        return origin, prefix + mount
 
     def _is_trusted(self, address: str) -> bool:
         parsed = _parse(address)

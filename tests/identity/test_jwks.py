@@ -29,7 +29,7 @@ async def test_unknown_kids_cost_one_fetch_per_cool_down_and_a_new_key_works():
     assert [await issuer.key_set.find(f"kid-{n}") for n in range(200)] == [None] * 200
     assert issuer.fetches == 1
     issuer.keys, issuer.now = [jwk("new")], COOL_DOWN_SECONDS
-    assert (await issuer.key_set.find("new")).algorithms == ["EdDSA"]
+    assert [key.algorithms for key in await issuer.key_set.find("new")] == [["EdDSA", "Ed25519"]]
     assert await issuer.key_set.find("old") is None
     assert issuer.fetches == 2
 
