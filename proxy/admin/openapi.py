@@ -1,4 +1,4 @@
-"""The public API as OpenAPI 3.1, from the route tables. It names no provider."""
+"""The APIs as OpenAPI 3.1, from their tables. The public one names no provider."""
 
 import re
 from http import HTTPStatus
@@ -6,6 +6,9 @@ from importlib import metadata
 from types import NoneType, UnionType
 from typing import Any, get_args
 
+from proxy.admin.audiences import OPERATOR, TENANT, Audience
+from proxy.admin.operations import Operation
+from proxy.admin.parameters import PARAMETERS
 from proxy.config.schema import Config
 from proxy.dialect.routes import Content, Route
 from proxy.dialect.upstream import Upstream
@@ -26,6 +29,8 @@ _TYPES: dict[object, Json] = {
 }
 # OpenAPI describes these through content types, and ignores them as parameters.
 _IMPLIED_HEADERS = ("accept", "content-type")
+_KEYED: list[Json] = [{"apiKey": []}, {"bearer": []}]
+_PROBLEM = Content({"type": str, "title": str, "detail": str, "status": int})
 
 
 def document(config: Config) -> Json:
@@ -47,10 +52,18 @@ def document(config: Config) -> Json:
         paths[path] = {
             "get": {"operationId": name, "summary": summary, "security": [], "responses": responses}
         }
+    return _document("Realtime API", config.public_url or "/", paths | _paths_of(TENANT))
+
+
+def operator_document() -> Json:
+    return _document("Operator's API", "/", _paths_of(OPERATOR))
+
+
+def _document(title: str, server: str, paths: Json) -> Json:
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Realtime API", "version": metadata.version("signaling-proxy")},
-        "servers": [{"url": config.public_url or "/"}],
+        "info": {"title": title, "version": metadata.version("signaling-proxy")},
+        "servers": [{"url": server}],
         "paths": paths,
         "components": {
             "securitySchemes": {
@@ -76,7 +89,7 @@ def _operation(upstream: Upstream, route: Route) -> Json:
         "operationId": f"{group}.{route.name}" if group else route.name,
         "summary": route.summary,
         "tags": [group or "root"],
-        "security": [{"apiKey": []}, {"bearer": []}] if route.tenants else [],
+        "security": _KEYED if route.tenants else [],
         "parameters": _parameters(route),
         "responses": responses,
     }
@@ -109,6 +122,69 @@ def _parameters(route: Route) -> list[Json]:
     ]
 
 
+def _paths_of(audience: Audience) -> Json:
+    return {
+        audience.prefix + operation.path: {operation.method.lower(): _own(audience, operation)}
+        for operation in audience.operations
+    }
+
+
+def _own(audience: Audience, operation: Operation) -> Json:
+    """An operation that the proxy answers itself."""
+
+    def described(name: str) -> Json:
+        expected = PARAMETERS[name].expected
+        return {"description": f"{expected[0].upper()}{expected[1:]}."} | PARAMETERS[name].schema
+
+    def reply(content: Content) -> Json:
+        schema = _schema(_shown(content.shape, audience))
+        return {
+            kind: {"schema": schema if kind == JSON else _TYPES[str]}
+            for kind in content.media_types
+        }
+
+    places = dict.fromkeys(re.findall(r"\{(\w+)\}", operation.path), "path")
+    places |= dict.fromkeys(operation.query, "query")
+    responses = {
+        str(status): {"description": HTTPStatus(status).phrase, "content": reply(content)}
+        for status, content in operation.gives.items()
+    }
+    entry = {
+        "operationId": f"{audience.name}-api.{operation.name}",
+        "summary": operation.summary,
+        "tags": [f"{audience.name}-api"],
+        "security": _KEYED,
+        "parameters": [
+            {"name": name, "in": place, "required": place == "path", "schema": described(name)}
+            for name, place in places.items()
+        ],
+        "responses": responses
+        | {"default": {"description": "An error", "content": reply(_PROBLEM)}},
+    }
+    if operation.body:
+        schema = {
+            "type": "object",
+            "properties": {name: described(name) for name in operation.body},
+            "required": operation.required,
+            "additionalProperties": False,
+        }
+        entry["requestBody"] = {"required": True, "content": {JSON: {"schema": schema}}}
+    return entry
+
+
+def _shown(shape: Any, audience: Audience) -> Any:
+    """The shape with the operator's fields, or without them."""
+    if isinstance(shape, list):
+        return [_shown(shape[0], audience)]
+    if not isinstance(shape, dict):
+        return shape
+    return {
+        name.rstrip("!"): _shown(inner, audience)
+        for name, inner in shape.items()
+        if audience is OPERATOR or not name.endswith("!")
+    }
+
+
 def _content(content: Content) -> Json:
     return {media_type: {"schema": _schema(content.shape)} for media_type in content.media_types}
 
@@ -116,8 +192,8 @@ def _content(content: Content) -> Json:
 def _schema(shape: Any) -> Json:
     if isinstance(shape, list):
         return {"type": "array", "items": _schema(shape[0])}
-    if isinstance(shape, UnionType):
-        return {"anyOf": [_schema(option) for option in get_args(shape)]}
+    if isinstance(shape, UnionType | tuple):  # `|` cannot join a dict or a list.
+        return {"anyOf": [_schema(option) for option in get_args(shape) or shape]}
     if isinstance(shape, dict):
         return {
             "type": "object",

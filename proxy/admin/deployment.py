@@ -1,0 +1,85 @@
+"""The operator's own operations: the tenants, the store and the outbox."""
+
+import time
+from types import NoneType
+
+from proxy.admin.operations import Inquiry, Operation, timestamp
+from proxy.admin.parameters import MAX_PAGE, days_of
+from proxy.admin.usage import BUDGET, budgets_of
+from proxy.config.storage import RedisAddress
+from proxy.dialect.routes import Content
+from proxy.errors import ProxyError
+from proxy.relay.messages import Json, Reply, json_reply
+from proxy.store.interface import StoreDown
+
+
+async def _tenants(inquiry: Inquiry) -> Reply:
+    tenants, after = inquiry.service.config.tenants, inquiry.cursor("tenants") or ""
+    names = sorted(name for name in tenants if name > after)
+    page = names[: inquiry.given.get("limit", MAX_PAGE)]
+    budgets = await budgets_of(inquiry, page)
+    rows = [
+        {"tenant": name, "disabled": tenants[name].disabled, "budget": budgets.get(name)}
+        for name in page
+    ]
+    position = page[-1] if len(page) < len(names) else None
+    return json_reply(200, {"tenants": rows, "next": inquiry.next(position, "tenants")})
+
+
+async def _status(inquiry: Inquiry) -> Reply:
+    service = inquiry.service
+    receivers: list[Json] | None
+    try:
+        await service.store.find("0" * 20)  # Any read shows whether the store answers.
+        receivers = [
+            {**row, "oldest": row["oldest"] and timestamp(row["oldest"])}
+            for row in await service.webhooks.status()
+        ]
+    except StoreDown:
+        receivers = None
+    storage = service.config.storage
+    kind = "redis" if isinstance(storage, RedisAddress) else "sqlite" if storage else "memory"
+    store = {"kind": kind, "up": receivers is not None}
+    return json_reply(200, {"time": timestamp(time.time()), "store": store, "webhooks": receivers})
+
+
+async def _resend(inquiry: Inquiry) -> Reply:
+    if not inquiry.service.config.webhooks:
+        raise ProxyError(409, "no_webhooks", "The configuration has no webhooks.")
+    queued = await inquiry.service.webhooks.resend(days_of(inquiry.given), inquiry.tenant)
+    return json_reply(200, {"queued": queued})
+
+
+_TENANT = {"tenant": str, "disabled": bool, "budget": BUDGET}
+_RECEIVER = {"receiver": str, "waiting": int, "oldest": str | None, "dropped": int}
+_RECEIVERS = ([_RECEIVER | {"disabled": bool}], NoneType)
+
+TENANTS = Operation(
+    "tenants",
+    "GET",
+    "/tenants",
+    _tenants,
+    "List the tenants with their budgets",
+    {200: Content({"tenants": [_TENANT], "next": str | None})},
+    query=("limit", "cursor"),
+)
+STATUS = Operation(
+    "status",
+    "GET",
+    "/status",
+    _status,
+    "Show the state of the store and of the webhooks' outbox",
+    {200: Content({"time": str, "store": {"kind": str, "up": bool}, "webhooks": _RECEIVERS})},
+    is_limited=False,  # Counting it may need the very store that it reports on.
+)
+RESEND = Operation(
+    "resend",
+    "POST",
+    "/webhooks/resend",
+    _resend,
+    "Send the webhooks of some days again, under their old ids",
+    {200: Content({"queued": int})},
+    query=("from", "to", "tenant"),
+    body=("from", "to", "tenant"),
+    required=("from", "to"),
+)

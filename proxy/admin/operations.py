@@ -1,0 +1,70 @@
+"""What an operation of these APIs declares, and what its handler is given."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from proxy.dialect.routes import Content
+from proxy.errors import invalid
+from proxy.identity.seals import BrokenSeal
+from proxy.relay.client import Client
+from proxy.relay.messages import Json, Reply
+
+if TYPE_CHECKING:
+    from proxy.service import Service
+
+
+@dataclass(frozen=True, slots=True)
+class Inquiry:
+    """A request whose caller is known and whose parameters are valid."""
+
+    service: Service
+    client: Client
+    is_operator: bool
+    tenant: str | None  # The caller, or the operator's choice. None is every tenant.
+    given: Mapping[str, Any]  # From the path, the query and the body.
+    hold_bytes: Callable[[int], None]  # Pays for a large reply while it is being built.
+
+    def cursor(self, *listing: object) -> str | None:
+        """Where the store left off. A cursor opens only for the listing that it came from."""
+        if "cursor" not in self.given:
+            return None
+        try:
+            source, position = self.service.sealer.unseal("cursor", self.given["cursor"])
+        except BrokenSeal:
+            source = None
+        if source != [self.tenant, *listing]:
+            raise invalid("cursor must be the `next` of a reply to the same query.")
+        return str(position)
+
+    def next(self, position: str | None, *listing: object) -> str | None:
+        """Sealed, as a position in the store may hold what a tenant is not shown."""
+        if position is None:
+            return None
+        return self.service.sealer.seal("cursor", [[self.tenant, *listing], position])
+
+    def for_operator(self, **fields: object) -> Json:
+        return fields if self.is_operator else {}
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    """`query` and `body` name parameters. A field of `gives` that ends in `!` is the operator's."""
+
+    name: str
+    method: str
+    path: str
+    handler: Callable[[Inquiry], Awaitable[Reply]]
+    summary: str
+    gives: Mapping[int, Content]
+    query: tuple[str, ...] = ()
+    body: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+    is_limited: bool = True
+
+
+def timestamp(time: float, precision: str = "seconds") -> str:
+    return datetime.fromtimestamp(time, UTC).isoformat("T", precision).replace("+00:00", "Z")

@@ -1,0 +1,104 @@
+"""Every parameter of these APIs. One entry both checks it and describes it in OpenAPI."""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
+
+from proxy.errors import invalid
+from proxy.identity.callers import MAX_USER_LENGTH
+from proxy.relay.messages import Body, Json, parse_object
+
+MAX_PAGE = 1000
+MAX_BODY_BYTES = 40 * 1024  # Any token that fits in a header.
+
+
+class Parameter(NamedTuple):
+    expected: str
+    schema: Json
+    parse: Callable[[str], Any]  # Gives None, or raises ValueError, for a bad value.
+
+
+def _text(expected: str, longest: int) -> Parameter:
+    schema = {"type": "string", "minLength": 1, "maxLength": longest}
+    return Parameter(expected, schema, lambda text: text if 0 < len(text) <= longest else None)
+
+
+def _matching(expected: str, pattern: str) -> Parameter:
+    schema = {"type": "string", "pattern": f"^{pattern}$"}
+    return Parameter(expected, schema, lambda text: text if re.fullmatch(pattern, text) else None)
+
+
+def _one_of(*choices: str) -> Parameter:
+    expected = f"{', '.join(choices[:-1])} or {choices[-1]}"
+    schema = {"type": "string", "enum": choices}
+    return Parameter(expected, schema, lambda text: text if text in choices else None)
+
+
+_DAY = Parameter(
+    "a UTC day such as 2026-12-31",
+    {"type": "string", "format": "date"},
+    # Python also reads 20261231 and 2026-W53-4, which the stores would sort wrongly.
+    lambda text: text if date.fromisoformat(text).isoformat() == text else None,
+)
+PARAMETERS = {
+    "tenant": _matching("a tenant's name", "[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"),
+    "session": _matching("a session's fingerprint, as the list gives it", "[0-9a-f]{20}"),
+    "user": _text(f"a user's name of 1 to {MAX_USER_LENGTH} characters", MAX_USER_LENGTH),
+    "token": _text("a browser token or a JWT", MAX_BODY_BYTES),
+    "from": _DAY,
+    "to": _DAY,
+    "by": _one_of("day", "user", "model"),
+    "format": _one_of("json", "csv"),
+    "cursor": _text("the `next` of a reply to the same query", 16 * 1024),
+    "limit": Parameter(
+        f"a whole number from 1 to {MAX_PAGE}",
+        {"type": "integer", "minimum": 1, "maximum": MAX_PAGE},
+        lambda text: int(text) if text.isdecimal() and 1 <= int(text) <= MAX_PAGE else None,
+    ),
+}
+
+
+def from_query(query: str, names: Collection[str]) -> Json:
+    try:
+        pairs = parse_qsl(query, keep_blank_values=True, errors="strict")
+    except UnicodeDecodeError:
+        raise invalid("The query is not UTF-8.") from None
+    return _checked({}, pairs, names, "query")
+
+
+def with_body(given: Json, body: Body, names: Collection[str]) -> Json:
+    try:
+        fields = parse_object(body)
+    except ValueError as error:
+        raise invalid(f"The body {error}.") from None
+    pairs = [(name, value) for name, value in fields.items() if value is not None]
+    return _checked(dict(given), pairs, names, "body")
+
+
+def _checked(
+    given: Json, pairs: Iterable[tuple[str, object]], names: Collection[str], place: str
+) -> Json:
+    for name, text in pairs:
+        if name not in names:
+            known = ", ".join(names) or "nothing"
+            raise invalid(f"The {place} has an unknown {name[:40]!r}. It takes {known}.")
+        if name in given:
+            raise invalid(f"{name} is given twice.")
+        with suppress(ValueError):
+            given[name] = PARAMETERS[name].parse(text) if isinstance(text, str) else None
+        if given.get(name) is None:
+            raise invalid(f"{name} must be {PARAMETERS[name].expected}.")
+    return given
+
+
+def days_of(given: Mapping[str, Any]) -> tuple[str, str]:
+    """`from` defaults to the first of `to`'s month, and `to` to the last of this month."""
+    next_month = datetime.now(UTC).date().replace(day=28) + timedelta(days=4)
+    last = given.get("to") or (next_month - timedelta(days=next_month.day)).isoformat()
+    first = given.get("from") or f"{last[:8]}01"
+    if first > last:
+        raise invalid(f"from ({first}) is later than to ({last}).")
+    return first, last

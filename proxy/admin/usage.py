@@ -1,0 +1,128 @@
+"""What has been used, and what is left of a budget."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from types import NoneType
+from typing import Any
+
+from proxy.accounts.budgets import account_of, resets_at
+from proxy.accounts.tables import to_csv
+from proxy.admin.operations import Inquiry, Operation, timestamp
+from proxy.admin.parameters import MAX_PAGE, days_of
+from proxy.dialect.routes import Content
+from proxy.errors import invalid
+from proxy.relay.messages import JSON, Json, Reply, json_reply
+from proxy.store.records import UsageRow
+
+CSV = "text/csv"
+_MAX_CSV_ROWS = 250_000
+_FIGURES = {
+    "sessions": int,
+    "seconds": float,
+    "open_sessions": int,
+    "open_min_seconds": float,
+    "open_max_seconds": float,
+}
+BUDGET = ({"seconds": int, "per": str, "used": float, "resets_at": str}, NoneType)
+
+
+async def _totals(inquiry: Inquiry) -> Reply:
+    given, days = inquiry.given, days_of(inquiry.given)
+    if given.get("format", "csv" if _prefers_csv(inquiry) else "json") == "csv":
+        return await _as_csv(inquiry, days)
+    listing = ("usage", *days, given.get("by"))
+    rows, position = await _page(inquiry, days, inquiry.cursor(*listing))
+    columns = _columns(inquiry)
+    budgets = await budgets_of(inquiry, [inquiry.tenant] if inquiry.tenant else [])
+    return json_reply(
+        200,
+        {
+            "from": days[0],
+            "to": days[1],
+            "rows": [dict(zip(columns, row, strict=True)) for row in rows],
+            "budget": budgets.get(inquiry.tenant or ""),
+            "next": inquiry.next(position, *listing),
+        },
+    )
+
+
+async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
+    """Whole before it is sent: a stream that broke off could pass for a short invoice."""
+    if "cursor" in inquiry.given or "limit" in inquiry.given:
+        raise invalid("CSV comes whole, and takes no cursor or limit.")
+    columns = _columns(inquiry)
+    body = bytearray(to_csv(columns, []).encode())
+    header_bytes, total, position = len(body), 0, None
+    while True:
+        rows, position = await _page(inquiry, days, position)
+        if (total := total + len(rows)) > _MAX_CSV_ROWS:
+            raise invalid(f"That is over {_MAX_CSV_ROWS} rows. Ask for fewer days, or for JSON.")
+        lines = to_csv(columns, rows).encode()[header_bytes:]
+        inquiry.hold_bytes(len(lines))
+        body += lines
+        if position is None:
+            break
+        await asyncio.sleep(0)  # A store need not yield, and sessions' calls are waiting.
+    headers = [
+        ("content-type", f"{CSV}; charset=utf-8"),
+        ("content-disposition", f'attachment; filename="usage-{days[0]}-{days[1]}.csv"'),
+    ]
+    return Reply(200, headers, bytes(body))
+
+
+async def _page(
+    inquiry: Inquiry, days: tuple[str, str], cursor: str | None
+) -> tuple[list[list[Any]], str | None]:
+    tenant, by = inquiry.tenant, inquiry.given.get("by")
+    most = inquiry.given.get("limit", MAX_PAGE)
+    rows, position = await inquiry.service.store.usage(tenant, days, by, cursor, most)
+    if tenant and not (rows or by or cursor or position):
+        rows = [UsageRow(tenant, None, 0, 0, 0, 0, 0)]
+    names = [*inquiry.for_operator(tenant=None), *(["group"] if by else []), *_FIGURES]
+    return [[getattr(row, name) for name in names] for row in rows], position
+
+
+def _columns(inquiry: Inquiry) -> list[str]:
+    return [*inquiry.for_operator(tenant=None), *filter(None, [inquiry.given.get("by")]), *_FIGURES]
+
+
+def _prefers_csv(inquiry: Inquiry) -> bool:
+    accepted = inquiry.client.headers.get("accept", "").lower().split(",")
+    ranges = [media_range.partition(";")[0].strip() for media_range in accepted]
+    return next((one for one in ranges if one in (CSV, JSON)), None) == CSV
+
+
+async def budgets_of(inquiry: Inquiry, names: Sequence[str]) -> dict[str, Json]:
+    """Of those tenants that have one. It is always the present period's."""
+    tenants, now = inquiry.service.config.tenants, time.time()
+    budgets = {
+        name: budget
+        for name in names
+        if name in tenants and (budget := tenants[name].limits.budget)
+    }
+    accounts = [account_of(name, None, budget, now) for name, budget in budgets.items()]
+    spent = await inquiry.service.store.spend(accounts, now) if accounts else []
+    return {
+        name: {
+            "seconds": budget.seconds,
+            "per": budget.per,
+            "used": round(spend.seconds, 3),
+            "resets_at": timestamp(resets_at(budget, now).timestamp()),
+        }
+        for (name, budget), spend in zip(budgets.items(), spent, strict=True)
+    }
+
+
+_ROW = {"tenant!": str, "day?": str, "user?": str | None, "model?": str | None} | _FIGURES
+_TOTALS = {"from": str, "to": str, "rows": [_ROW], "budget": BUDGET, "next": str | None}
+
+TOTALS = Operation(
+    "usage",
+    "GET",
+    "/usage",
+    _totals,
+    "Total the ended sessions of this month, or of any days; the open ones are estimates",
+    {200: Content(_TOTALS, (JSON, CSV))},
+    query=("from", "to", "by", "format", "limit", "cursor"),
+)
