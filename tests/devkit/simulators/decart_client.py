@@ -1,10 +1,14 @@
 """A bare client of the Decart simulator, with and without media."""
 
 import asyncio
-from contextlib import asynccontextmanager, contextmanager
+import json
+from contextlib import asynccontextmanager, contextmanager, suppress
+from urllib.parse import urlencode
 
 from aiortc import RTCSessionDescription
 from httpx_sse import connect_sse
+from websockets import ConnectionClosed
+from websockets.asyncio.client import connect as connect_socket
 
 from proxy.devkit.media import TestPattern, parse_candidate, peer_connection, split_candidates
 from tests.support.offers import CANDIDATE, OFFER
@@ -82,3 +86,46 @@ async def until_tinted(video, channel):
     async with asyncio.timeout(20):
         while (colour := mean_colour(await video.recv()))[channel] < 0.6 * colour.sum():
             pass
+
+
+class Socket:
+    """The SDKs' control socket. `heard` keeps every message."""
+
+    def __init__(self, connection):
+        self.connection = connection
+        self.heard = []
+        self._unread = []
+
+    async def send(self, **message):
+        await self.connection.send(json.dumps(message))
+
+    async def join(self):
+        await self.send(type="livekit_join")
+        return await self.next("livekit_room_info")
+
+    async def next(self, kind):
+        async with asyncio.timeout(20):
+            while not (found := [one for one in self._unread if one["type"] == kind]):
+                self._keep(await self.connection.recv())
+        self._unread.remove(found[0])
+        return found[0]
+
+    async def closed(self):
+        """The close code, once every message has been heard."""
+        async with asyncio.timeout(20):
+            with suppress(ConnectionClosed):
+                while True:
+                    self._keep(await self.connection.recv())
+        return self.connection.close_code
+
+    def _keep(self, text):
+        self.heard.append(json.loads(text))
+        self._unread.append(self.heard[-1])
+
+
+@asynccontextmanager
+async def dial(url, key, origin=None, **query):
+    query = urlencode({"api_key": key, "model": "lucy-2.5"} | query, doseq=True)
+    address = f"{url.replace('http', 'ws')}/v1/stream?{query}"
+    async with connect_socket(address, origin=origin, proxy=None) as connection:
+        yield Socket(connection)

@@ -1,4 +1,4 @@
-"""A simulator of Decart's HTTP signaling API, with a real WebRTC peer behind it."""
+"""A simulator of Decart's HTTP signaling and of its SDKs' socket, with real WebRTC peers."""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from proxy.devkit.simulators.decart import api, controls
+from proxy.devkit.simulators.decart import api, controls, room, stream
 from proxy.devkit.simulators.decart.account import Account
 from proxy.devkit.simulators.decart.wire import Problem, answer_problem
 
@@ -24,7 +24,7 @@ def create_app(api_key: str) -> Starlette:
         await account.close()
 
     return Starlette(
-        routes=[*api.routes(account), *controls.routes(account)],
+        routes=[route for part in (api, stream, room, controls) for route in part.routes(account)],
         middleware=[Middleware(_branded)],
         exception_handlers={Problem: answer_problem, HTTPException: answer_problem},
         lifespan=lifespan,

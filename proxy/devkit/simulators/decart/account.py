@@ -4,12 +4,21 @@ import secrets
 import time
 from dataclasses import dataclass
 
-from starlette.requests import Request
+from starlette.requests import HTTPConnection, Request
 
 from proxy.devkit.simulators.decart.session import Session
 from proxy.devkit.simulators.decart.settings import Settings
 from proxy.devkit.simulators.decart.wire import Problem, TokenRequest, not_found
 
+MODELS = (
+    "lucy-2.5",
+    "lucy-2.6",
+    "lucy-latest",
+    "lucy-restyle-2",
+    "lucy-restyle-latest",
+    "lucy-vton-3.6",
+    "lucy-vton-latest",
+)
 REMEMBERED_SESSIONS = 5000  # Past this many, ended ones are forgotten, oldest first.
 
 
@@ -27,8 +36,8 @@ class Account:
         self.sessions: dict[str, Session] = {}
         self._credentials = {api_key: self.master}
 
-    def authenticate(self, request: Request) -> Credential:
-        key = request.headers.get("x-api-key", "")
+    def authenticate(self, request: HTTPConnection, key: str | None = None) -> Credential:
+        key = request.headers.get("x-api-key", "") if key is None else key
         credential = self._credentials.get(key)
         if credential is None or credential.expires_at <= time.time():
             # Echoing the key is careless on purpose: a proxy must not pass it on.
@@ -46,6 +55,22 @@ class Account:
         token = Credential(f"ek_{secrets.token_hex(16)}", terms, now + terms.expiresIn)
         self._credentials[token.key] = token
         return token
+
+    def new_session(self, credential: Credential, model: str) -> Session:
+        settings, terms = self.settings, credential.terms
+        if not settings.available:
+            detail = f"Decart has no capacity for {model} right now."
+            raise Problem(503, "Service unavailable", detail, {"retry-after": "5"})
+        if model not in MODELS:
+            detail = f"Decart has no model {model}. It offers {', '.join(MODELS)}."
+            raise Problem(422, "Unsupported model", detail)
+        if terms.allowedModels and model not in terms.allowedModels:
+            raise Problem(403, "Forbidden", f"This Decart client token is not for {model}.")
+        if not settings.credits:
+            detail = "Your Decart account is empty. Top it up at https://platform.decart.ai."
+            raise Problem(422, "Insufficient credits", detail)
+        cap = terms.constraints.realtime.maxSessionDuration
+        return Session(model, credential.key, settings, cap)
 
     def add(self, session: Session) -> None:
         self.sessions[session.id] = session

@@ -12,15 +12,6 @@ from proxy.devkit.simulators.decart.session import Session
 from proxy.devkit.simulators.decart.wire import Problem, malformed, read, timestamp
 
 SESSIONS = "/v1/realtime/sessions"
-MODELS = (
-    "lucy-2.5",
-    "lucy-2.6",
-    "lucy-latest",
-    "lucy-restyle-2",
-    "lucy-restyle-latest",
-    "lucy-vton-3.6",
-    "lucy-vton-latest",
-)
 
 
 def routes(account: Account) -> list[Route]:
@@ -44,28 +35,17 @@ class _Api:
     async def create(self, request: Request) -> Response:
         credential = self._account.authenticate(request)
         body = await read(request, wire.Create)
-        settings, terms = self._account.settings, credential.terms
-        if not settings.available:
-            detail = f"Decart has no capacity for {body.model} right now."
-            raise Problem(503, "Service unavailable", detail, {"retry-after": "5"})
-        if body.model not in MODELS:
-            detail = f"Decart has no model {body.model}. It offers {', '.join(MODELS)}."
-            raise Problem(422, "Unsupported model", detail)
-        if terms.allowedModels and body.model not in terms.allowedModels:
-            raise Problem(403, "Forbidden", f"This Decart client token is not for {body.model}.")
-        if not settings.credits:
-            detail = "Your Decart account is empty. Top it up at https://platform.decart.ai."
-            raise Problem(422, "Insufficient credits", detail)
+        session = self._account.new_session(credential, body.model)
         image = None if body.image_data is None else wire.decode_image(body.image_data)
-        _moderate(body.prompt, body.model)
+        wire.moderate(body.prompt, body.model)
 
-        cap = terms.constraints.realtime.maxSessionDuration
-        session = Session(body.model, credential.key, settings, cap)
         session.steer(body.prompt, image)
-        answer = await session.open(body.sdp.sdp)
+        answer = await session.answer(body.sdp.sdp)
+        session.start()
         self._account.add(session)
+        ice_servers = {"ice_servers": session.settings.ice_servers}
         return JSONResponse(
-            _describe(request, session) | _answer(answer) | {"ice_servers": settings.ice_servers},
+            _describe(request, session) | _answer(answer) | ice_servers,
             201,
             {"location": _url(request, session), "etag": session.etag},
         )
@@ -121,7 +101,7 @@ class _Api:
     async def set_prompt(self, request: Request) -> Response:
         session = self._own_session(request)
         body = await read(request, wire.Prompt)
-        _moderate(body.prompt, session.model)
+        wire.moderate(body.prompt, session.model)
         session.steer(body.prompt, None)
         return JSONResponse({"session_id": session.id, "prompt": body.prompt})
 
@@ -129,7 +109,7 @@ class _Api:
         session = self._own_session(request)
         body = await read(request, wire.Image)
         image = wire.decode_image(body.image_data)
-        _moderate(body.prompt, session.model)
+        wire.moderate(body.prompt, session.model)
         session.steer(body.prompt, image)
         return JSONResponse({"session_id": session.id, "prompt": session.prompt})
 
@@ -167,12 +147,6 @@ def _after_end(session: Session, *, is_stream: bool = False) -> Response:
     if reading == "410" or (reading == "documented" and is_stream):
         raise Problem(410, "Session ended", f"Decart session {session.id} has ended.")
     raise wire.not_found(session.id)
-
-
-def _moderate(prompt: str | None, model: str) -> None:
-    if "forbidden" in (prompt or "").lower():
-        detail = f"Decart's moderation refused this prompt for {model}."
-        raise Problem(422, "Content moderation violation", detail)
 
 
 def _check_etag(request: Request, session: Session) -> None:

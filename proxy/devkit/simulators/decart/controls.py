@@ -96,4 +96,6 @@ def _inspect(session: Session) -> Json:
         "restart": session.restart,
         "seconds": session.seconds,
         "max_seconds": session.max_seconds,
+        "query": session.query,
+        "messages": list(session.messages),
     }

@@ -1,9 +1,11 @@
 """What a prompt does to the picture."""
 
+import asyncio
 import re
 import zlib
 from collections.abc import Callable
 
+from aiortc import MediaStreamTrack
 from av import VideoFrame
 from PIL import ImageFilter, ImageOps
 from PIL.Image import Image, Resampling, fromarray
@@ -50,3 +52,21 @@ def apply_effect(name: str, frame: VideoFrame) -> VideoFrame:
     result: VideoFrame = VideoFrame.from_image(EFFECTS[name](image))  # type: ignore[no-untyped-call]
     result.pts, result.time_base = frame.pts, frame.time_base
     return result
+
+
+class ReturnedVideo(MediaStreamTrack):
+    """Holds the newest frame only, so that a slow encoder drops frames and adds no delay."""
+
+    kind = "video"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._newest: asyncio.Queue[tuple[str, VideoFrame]] = asyncio.Queue(1)
+
+    def put(self, effect: str, frame: VideoFrame) -> None:
+        if self._newest.full():
+            self._newest.get_nowait()
+        self._newest.put_nowait((effect, frame))
+
+    async def recv(self) -> VideoFrame:
+        return await asyncio.to_thread(apply_effect, *await self._newest.get())

@@ -4,14 +4,29 @@ import asyncio
 import itertools
 import json
 from collections import deque
+from typing import NamedTuple
 
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from proxy.devkit.media import Json
 from proxy.devkit.simulators.decart.settings import Settings
 from proxy.devkit.simulators.decart.wire import Problem
 
 MAX_WAITING_EVENTS = 1000
+
+
+class Event(NamedTuple):
+    id: int | None
+    name: str
+    data: Json
+
+    def encode(self) -> bytes:
+        id_line = f"id: {self.id}\n" if self.id else ""
+        return f"{id_line}event: {self.name}\ndata: {json.dumps(self.data)}\n\n".encode()
+
+
+Stream = asyncio.Queue[Event | None]  # None marks the end.
 
 
 class Events:
@@ -22,18 +37,17 @@ class Events:
         self.second_subscribers = 0
         self._settings = settings
         self._ids = itertools.count(1)
-        self._waiting: deque[bytes] = deque(maxlen=MAX_WAITING_EVENTS)
-        self._streams: list[asyncio.Queue[bytes]] = []
+        self._waiting: deque[Event] = deque(maxlen=MAX_WAITING_EVENTS)
+        self._streams: list[Stream] = []
         self._closed = False
 
     @property
     def open_streams(self) -> int:
         return len(self._streams)
 
-    def emit(self, name: str, data: object) -> None:
+    def emit(self, name: str, data: Json) -> None:
         number = next(self._ids)
-        id_line = f"id: {number}\n" if self._settings.event_ids else ""
-        event = f"{id_line}event: {name}\ndata: {json.dumps(data)}\n\n".encode()
+        event = Event(number if self._settings.event_ids else None, name, data)
         if not self._streams:
             if self._settings.queues_events or not self.most_streams:
                 self._waiting.append(event)
@@ -45,21 +59,20 @@ class Events:
 
     def drop_streams(self) -> None:
         while self._streams:
-            self._streams.pop().put_nowait(b"")
+            self._streams.pop().put_nowait(None)
 
     def close(self) -> None:
         self._closed = True
         self.drop_streams()
 
-    def subscribe(self) -> asyncio.Queue[bytes]:
-        """A queue of encoded events. An empty one marks the end."""
+    def subscribe(self) -> Stream:
         if self._streams:
             self.second_subscribers += 1
             if self._settings.second_subscriber == "refused":
                 raise Problem(409, "Conflict", "This Decart session has a subscriber already.")
             if self._settings.second_subscriber == "replaces":
                 self.drop_streams()
-        stream: asyncio.Queue[bytes] = asyncio.Queue()
+        stream: Stream = asyncio.Queue()
         while self._waiting:
             stream.put_nowait(self._waiting.popleft())
         self._streams.append(stream)
@@ -68,10 +81,10 @@ class Events:
             self.drop_streams()
         return stream
 
-    def unsubscribe(self, stream: asyncio.Queue[bytes]) -> None:
+    def unsubscribe(self, stream: Stream) -> None:
         if stream in self._streams:
             self._streams.remove(stream)
-        stream.put_nowait(b"")
+        stream.put_nowait(None)
 
 
 class EventStream(Response):
@@ -93,7 +106,9 @@ class EventStream(Response):
         try:
             await send({"type": "http.response.start", "status": 200, "headers": headers})
             while event := await stream.get():
-                await send({"type": "http.response.body", "body": event, "more_body": True})
+                await send(
+                    {"type": "http.response.body", "body": event.encode(), "more_body": True}
+                )
             await send({"type": "http.response.body"})
         finally:
             watcher.cancel()

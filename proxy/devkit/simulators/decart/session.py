@@ -5,6 +5,7 @@ import hmac
 import secrets
 import time
 import zlib
+from collections import deque
 from typing import Literal
 
 from aiortc import RTCIceCandidate
@@ -39,11 +40,18 @@ class Session:
         self.generating = False
         self.restart: Literal["requested", "answered"] | None = None
         self.reason: Reason | None = None
+        self.ended = asyncio.Event()
         self.rotate_etag()
+
+        # Of a session on the SDKs' socket.
+        self.query: dict[str, str] | None = None
+        self.messages: deque[str] = deque(maxlen=100)
+        self.room_name = f"decart-room-{secrets.token_hex(6)}"
+        self.room_token = f"decart-lk-{secrets.token_hex(16)}"
 
         self._secret = secrets.token_bytes(16)
         self._image_checksum: int | None = None
-        self._peer = Peer(self._on_frame)
+        self._peer = Peer(self.on_frame)
         self._peer_lock = asyncio.Lock()
         self._cut = False
         self._media_flowed = False
@@ -75,10 +83,12 @@ class Session:
             self.image_bytes, self._image_checksum = len(image), zlib.crc32(image)
         self.effect = choose_effect(self.prompt, self._image_checksum)
 
-    async def open(self, offer: str) -> str:
+    def start(self) -> None:
+        self._tasks.append(asyncio.create_task(self._enforce_limits()))
+
+    async def answer(self, offer: str) -> str:
         answer, candidates = await self._peer.answer(offer)
         self._trickle(candidates)
-        self._tasks.append(asyncio.create_task(self._enforce_limits()))
         return answer
 
     async def add_candidates(self, candidates: list[RTCIceCandidate]) -> None:
@@ -100,7 +110,7 @@ class Session:
         async with self._peer_lock:
             if self.restart != "requested" or self.reason:
                 raise malformed("a new offer is accepted only once, after an ice-restart event")
-            successor = Peer(self._on_frame, relay_only=self._cut)
+            successor = Peer(self.on_frame, relay_only=self._cut)
             answer, candidates = await successor.answer(offer)
             await successor.start()
             await self._peer.cut()
@@ -136,9 +146,12 @@ class Session:
         """End the session, unless it has ended already, and give the billing summary."""
         if not self.reason:
             self.reason = reason
-            self._seconds, self._metering_since = self.seconds, None
+            # The socket carries whole seconds: the Python SDK drops any other figure.
+            self._seconds = self.seconds if self.query is None else int(self.seconds)
+            self._metering_since = None
             self.events.emit("generation_ended", {"seconds": self._seconds, "reason": reason})
             self.events.close()
+            self.ended.set()
             for task in self._tasks:
                 if task is not asyncio.current_task():
                     task.cancel()
@@ -158,7 +171,7 @@ class Session:
         for candidate in [*candidates, dict.fromkeys(("candidate", "sdpMid", "sdpMLineIndex"))]:
             self.events.emit("ice-candidate", candidate)
 
-    def _on_frame(self) -> str | None:
+    def on_frame(self) -> str | None:
         if self.reason:
             return None
         self.frames += 1

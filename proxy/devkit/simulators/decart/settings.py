@@ -28,3 +28,4 @@ class Settings(Body):
     queues_events: bool = True
     fresh_token_voids_old: bool = False
     event_ids: bool = True
+    ends_when_room_empties: bool = True

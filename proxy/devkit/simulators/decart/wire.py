@@ -19,7 +19,7 @@ class Problem(Exception):
     ) -> None:
         self.status = status
         self.headers = headers
-        self.body = {
+        self.body: dict[str, Any] = {
             "type": f"https://docs.decart.ai/errors/{title.lower().replace(' ', '-')}",
             "title": title,
             "detail": detail,
@@ -127,6 +127,12 @@ def decode_image(image_data: str) -> bytes:
     if len(image) > MAX_IMAGE_BYTES:
         raise Problem(413, "Image too large", "Decart accepts images of up to 10 MB.")
     return image
+
+
+def moderate(prompt: str | None, model: str) -> None:
+    if "forbidden" in (prompt or "").lower():
+        detail = f"Decart's moderation refused this prompt for {model}."
+        raise Problem(422, "Content moderation violation", detail)
 
 
 def timestamp(epoch_seconds: float) -> str:
