@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from urllib.parse import parse_qsl, unquote
 
 from proxy.config.values import HOST, check_ca_file
@@ -13,8 +14,9 @@ _URL = re.compile(
     re.IGNORECASE,
 )
 _FORMS = (
-    "expected memory://, redis://HOST:PORT/DB, redis+sentinel://HOST:PORT,.../SERVICE or "
-    "redis+cluster://HOST:PORT,... (rediss for TLS, with ?ssl_ca_certs=FILE as the only option)"
+    "expected memory://, sqlite:///FILE, redis://HOST:PORT/DB, "
+    "redis+sentinel://HOST:PORT,.../SERVICE or redis+cluster://HOST:PORT,... "
+    "(rediss for TLS, with ?ssl_ca_certs=FILE as the only option)"
 )
 
 
@@ -30,10 +32,12 @@ class RedisAddress:
     password: str | None = field(repr=False)
 
 
-def parse_storage(url: object) -> RedisAddress | None:
-    """None stands for `memory://`."""
+def parse_storage(url: object) -> RedisAddress | Path | None:
+    """None stands for `memory://`, and a path for SQLite's file."""
     if url == "memory://":
         return None
+    if str(url).lower().startswith("sqlite:"):
+        return _file(str(url))
     found = _URL.fullmatch(str(url))
     if not found:
         raise ValueError(_FORMS)
@@ -63,6 +67,15 @@ def parse_storage(url: object) -> RedisAddress | None:
         username=unquote(found["user"] or "") or None,
         password=unquote(found["password"] or "") or None,
     )
+
+
+def _file(url: str) -> Path:
+    found = re.fullmatch(r"sqlite:///([^?\0]*[^?\0/])", url, re.IGNORECASE)
+    if not found or found[1] == ":memory:":
+        raise ValueError(
+            "expected sqlite:///FILE, or sqlite:////FILE for an absolute path, with no options"
+        )
+    return Path(found[1])
 
 
 def _host(text: str, default_port: int) -> tuple[str, int]:

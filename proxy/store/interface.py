@@ -1,7 +1,8 @@
 """The books, as every kind of store keeps them.
 
-Each method is one atomic step, and calls take effect in the order in which they were made. A
-step goes through even if its caller is cancelled. A cursor is opaque text, and None marks the end.
+Each method that writes is one atomic step, and calls take effect in the order in which they were
+made. A step goes through even if its caller is cancelled. A cursor is opaque text, and None marks
+the end.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,15 +22,22 @@ from proxy.store.records import (
     Order,
     Outbox,
     Pulse,
+    Quota,
     Revocation,
     Spend,
     UsageRow,
+    Window,
 )
 
+WINDOW_SLICES = 50  # A request stays in a rate's window for at most one slice too long.
 DEAD_AFTER_SECONDS = 5  # Without a heartbeat.
 LIVE_SECONDS = 8 * 86400  # How long a live session and its slots are kept after `enter`.
 BACKLOG_SECONDS = 600
+ORDER_SECONDS = 600
+ORDERS_PER_BEAT = 1000
 REVOCATION_SECONDS = 31 * 86400
+ONCE_SECONDS = 62 * 86400  # Longer than any budget's period.
+OUTBOX_SECONDS = 7 * 86400  # After that, nobody is sending to this receiver any more.
 OUTBOX_MESSAGES = 100_000  # For each receiver. Past it, the oldest are dropped and counted.
 
 
@@ -39,12 +47,23 @@ class StoreDown(ProxyError):
 
 
 class Store(Protocol):
-    """While the store is down, `reserve` and `spend` follow `storage_failure`. `release`, notes
-    and `post` are kept for when it is back. Everything else raises StoreDown."""
+    """While the store is down, `count`, `reserve` and `spend` follow `storage_failure`. `release`,
+    `hold`, notes and `post` are kept for when it is back, and `suspects` knows the slots that were
+    taken meanwhile. Everything else raises StoreDown."""
+
+    is_shared: bool  # Whether other processes may use it too.
 
     async def start(self) -> None: ...
 
     async def stop(self) -> None: ...
+
+    # Rates
+
+    async def count(self, quotas: Sequence[Quota]) -> list[Window] | None:
+        """Counts a request in every window, or in none if one is full. Gives them as they were.
+
+        None leaves the counting to this process: the store is not shared, or is down.
+        """
 
     # Slots
 

@@ -52,6 +52,19 @@ class ClosedSession:
         return 0 if self.basis == "estimate" else 1 + self.is_billed, self.seconds
 
 
+class Quota(NamedTuple):
+    key: str
+    amount: int
+    seconds: int
+
+
+class Window(NamedTuple):
+    """The requests that a quota has admitted in its last `seconds`."""
+
+    used: int
+    frees_in: float  # Seconds until it has more room than now.
+
+
 class Message(NamedTuple):
     """A webhook on its way to one receiver."""
 

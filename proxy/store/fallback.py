@@ -1,0 +1,255 @@
+"""What happens while a store is down: Redis is away, or the disk is full."""
+
+import asyncio
+import time
+from collections import OrderedDict, deque
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, ParamSpec, TypeVar
+
+from proxy.config.schema import Config
+from proxy.store.backend import Backend, Outage
+from proxy.store.interface import ONCE_SECONDS, StoreDown
+from proxy.store.records import (
+    Account,
+    ClosedSession,
+    Closing,
+    Entry,
+    LiveSession,
+    Message,
+    Pulse,
+    Quota,
+    Spend,
+    Window,
+)
+from proxy.store.sqlite import SqliteStore
+from proxy.telemetry.logs import log
+from proxy.telemetry.metrics import Metrics
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_RETRY_SECONDS = 0.5
+_OWED_STEPS = 10_000
+_OWED_AT_ONCE = 100
+_KNOWN_SPENDS = 20_000
+
+
+class Fallback:
+    """Passes steps to the store while it answers. In an outage a stand-in in memory takes those
+    that cannot wait, and the store hears of them before anything else when it is back."""
+
+    def __init__(self, store: Backend, config: Config, metrics: Metrics) -> None:
+        self._store = store
+        self._refuses = config.storage_failure == "refuse"
+        self._metrics = metrics
+        self._stand_in = SqliteStore(None, config.usage_retention_days)
+        self._recovery: asyncio.Task[None] | None = None
+        self._down_since = 0.0
+        self._owed: deque[Callable[[], Awaitable[object]]] = deque()
+        self._forgotten = 0
+        self._spends: OrderedDict[Account, Spend] = OrderedDict()
+
+        self.is_shared = store.is_shared
+        self.find = self._guarded(store.find)
+        self.claim = self._guarded(store.claim)
+        self.leave_backlog = self._guarded(store.leave_backlog)
+        self.take_backlog = self._guarded(store.take_backlog)
+        self.tell = self._guarded(store.tell)
+        self.adopt = self._guarded(store.adopt)
+        self.retire = self._guarded(store.retire)
+        self.live_sessions = self._guarded(store.live_sessions)
+        self.usage = self._guarded(store.usage)
+        self.closed_sessions = self._guarded(store.closed_sessions)
+        self.revoke = self._guarded(store.revoke)
+        self.revocations = self._guarded(store.revocations)
+        self.due = self._guarded(store.due)
+        self.postpone = self._guarded(store.postpone)
+        self.discard = self._guarded(store.discard)
+        self.outbox = self._guarded(store.outbox)
+
+    async def start(self) -> None:
+        await self._stand_in.start()
+        try:
+            await self._store.start()
+        except Outage as outage:
+            self._fall_back(outage)
+
+    async def stop(self) -> None:
+        if self._recovery:
+            self._recovery.cancel()
+            await asyncio.wait([self._recovery])
+        await self._store.stop()
+        await self._stand_in.stop()
+
+    async def count(self, quotas: Sequence[Quota]) -> list[Window] | None:
+        try:
+            return await self._try(self._store.count, quotas)
+        except StoreDown:
+            if self._refuses:
+                raise
+            return None
+
+    async def reserve(
+        self, reservation: str, caps: Mapping[str, int], seconds: float
+    ) -> str | None:
+        if not caps:
+            return None
+        was_up = not self._recovery
+        try:
+            return await self._try(self._store.reserve, reservation, caps, seconds)
+        except StoreDown:
+            if was_up:  # It may have gone through, with only the answer lost.
+                self._owe(self._store.release, reservation, list(caps))
+            if self._refuses:
+                raise
+            return await self._stand_in.reserve(reservation, caps, seconds)
+
+    async def release(self, holder: str, scopes: Sequence[str]) -> None:
+        if scopes:
+            await self._keep(lambda store: store.release(holder, scopes))
+
+    async def hold(
+        self, session: str, public_id: str, scopes: Sequence[str], instead_of: str
+    ) -> None:
+        if scopes:
+            await self._keep(lambda store: store.hold(session, public_id, scopes, instead_of))
+
+    async def suspects(self, scope: str, most: int) -> list[str]:
+        with suppress(StoreDown):
+            return await self._try(self._store.suspects, scope, most)
+        return await self._stand_in.suspects(scope, most)
+
+    async def read_note(self, name: str) -> str | None:
+        with suppress(StoreDown):
+            return await self._try(self._store.read_note, name)
+        return await self._stand_in.read_note(name)
+
+    async def write_note(self, name: str, text: str, seconds: float) -> str | None:
+        return await self._keep(lambda store: store.write_note(name, text, seconds))
+
+    async def post(self, messages: Sequence[Message], once: str | None = None) -> bool:
+        with suppress(StoreDown):
+            return await self._try(self._store.post, messages, once)
+        if once is not None and await self._stand_in.write_note(f"once:{once}", "1", ONCE_SECONDS):
+            return False
+        self._owe(self._store.post, messages, once)
+        return True
+
+    async def enter(
+        self,
+        live: LiveSession,
+        public_id: str,
+        replica: str,
+        reservation: str | None = None,
+        messages: Sequence[Message] = (),
+    ) -> tuple[Entry, bool]:
+        try:
+            return await self._try(
+                self._store.enter, live, public_id, replica, reservation, messages
+            )
+        except StoreDown:
+            if live.begun >= self._down_since:  # An older one is in the last known spend.
+                await self._stand_in.enter(live, public_id, replica, reservation)
+            raise
+
+    async def close(
+        self, closed: ClosedSession, replica: str | None = None, messages: Sequence[Message] = ()
+    ) -> Closing:
+        try:
+            return await self._try(self._store.close, closed, replica, messages)
+        except StoreDown:
+            live, owner, _ = await self._stand_in.find(closed.facts.session)
+            if live:
+                await self._stand_in.close(closed, owner)
+            raise
+
+    async def beat(self, replica: str, *, draining: bool = False) -> Pulse:
+        try:
+            return await self._try(self._store.beat, replica, draining=draining)
+        except StoreDown:
+            await self._stand_in.beat(replica)  # Which clears away what has expired.
+            raise
+
+    async def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
+        """In an outage: the last answer, and the sessions that this process has begun since.
+
+        The clocks of older sessions stand still, as those may have ended on another replica.
+        """
+        try:
+            spends = await self._try(self._store.spend, accounts, now)
+        except StoreDown:
+            if self._refuses:
+                raise
+            known = [self._spends.get(account, Spend(0, 0)) for account in accounts]
+            since = await self._stand_in.spend(accounts, now)
+            return [
+                Spend(old.seconds + new.seconds, old.live + new.live)
+                for old, new in zip(known, since, strict=True)
+            ]
+        for account, spend in zip(accounts, spends, strict=True):
+            self._spends[account] = spend
+            self._spends.move_to_end(account)
+        while len(self._spends) > _KNOWN_SPENDS:
+            self._spends.popitem(last=False)
+        return spends
+
+    def _guarded(self, step: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:
+        return partial(self._try, step)
+
+    async def _try(
+        self, step: Callable[_P, Awaitable[_T]], /, *arguments: _P.args, **options: _P.kwargs
+    ) -> _T:
+        if not self._recovery:
+            try:
+                return await step(*arguments, **options)
+            except Outage as outage:
+                self._fall_back(outage)
+        self._metrics.storage_fallbacks.inc()
+        raise StoreDown
+
+    async def _keep(self, step: Callable[[Backend], Awaitable[_T]]) -> _T:
+        with suppress(StoreDown):
+            return await self._try(step, self._store)
+        self._owe(step, self._store)
+        return await step(self._stand_in)
+
+    def _owe(
+        self, step: Callable[_P, Awaitable[object]], /, *arguments: _P.args, **options: _P.kwargs
+    ) -> None:
+        if len(self._owed) >= _OWED_STEPS:
+            self._owed.popleft()
+            self._forgotten += 1
+        self._owed.append(partial(step, *arguments, **options))
+
+    def _fall_back(self, outage: Outage) -> None:
+        if not self._recovery:
+            policy = "refusing with 503" if self._refuses else "using per-process limits"
+            log.error(f"{self._store.kind}_unavailable", cause=str(outage), fallback=policy)
+            self._metrics.storage_degraded.set(1)
+            self._down_since = time.time() - 1  # The step that failed was made a little earlier.
+            self._recovery = asyncio.create_task(self._recover())
+
+    async def _recover(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY_SECONDS)
+            with suppress(Outage):
+                await self._store.recover()
+                while self._owed:
+                    await self._repay()
+                break
+        # In memory these do not yield, so no step can come between them and the next line.
+        await self._stand_in.stop()
+        await self._stand_in.start()
+        self._recovery = None
+        self._metrics.storage_degraded.set(0)
+        log.warning(f"{self._store.kind}_recovered", changes_lost=self._forgotten)
+        self._forgotten = 0
+
+    async def _repay(self) -> None:
+        steps = [self._owed.popleft() for _ in range(min(len(self._owed), _OWED_AT_ONCE))]
+        results = await asyncio.gather(*(step() for step in steps), return_exceptions=True)
+        for position, result in enumerate(results):
+            if isinstance(result, Outage):
+                self._owed.extendleft(reversed(steps[position:]))
+                raise result

@@ -1,0 +1,128 @@
+"""Totals, spend and revocations."""
+
+import secrets
+import time
+from collections.abc import Sequence
+
+from proxy.store import totals
+from proxy.store.interface import REVOCATION_SECONDS
+from proxy.store.packing import unpack_closed, unpack_live
+from proxy.store.queries import Queries, Versions
+from proxy.store.records import Account, Facts, LiveSession, Revocation, Spend
+from proxy.store.sqlite.steps import Tables, step
+from proxy.store.totals import Total
+
+_SUMS = ", ".join(Total._fields)
+_HEADING = "tenant = ? AND period = ? AND kind = ? AND label = ?"
+_ACCOUNT = "tenant = ? AND period = ? AND label = ?"
+_ADD_TO_TOTAL = (
+    f"INSERT INTO totals (tenant, period, kind, label, {_SUMS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+    " ON CONFLICT (period, tenant, kind, label) DO UPDATE SET "
+) + ", ".join(f"{name} = {name} + excluded.{name}" for name in Total._fields)
+
+
+class Accounts(Tables, Queries):
+    _revision: str
+
+    @step
+    def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
+        spends = []
+        for account in accounts:
+            tenant, heading = account.tenant, totals.heading_of(account)
+            query = f"SELECT milliseconds + most FROM totals WHERE {_HEADING}"
+            closed = self._value(query, tenant, *heading) or 0
+            query = f"SELECT live, begun FROM running WHERE {_ACCOUNT}"
+            live, begun = self._row(query, tenant, account.period, heading.label) or (0, 0)
+            spends.append(totals.spend_of(account, now, closed, live, begun))
+        return spends
+
+    @step
+    def revoke(self, revocation: Revocation) -> None:
+        self._run(
+            "INSERT INTO revocations VALUES (?, ?, ?)"
+            " ON CONFLICT (tenant, subject) DO UPDATE SET at = max(at, excluded.at)",
+            *revocation,
+        )
+        self._revision = secrets.token_hex(8)
+
+    @step
+    def revocations(self) -> list[Revocation]:
+        query = "SELECT tenant, subject, at FROM revocations WHERE at > ? ORDER BY at"
+        return [Revocation(*row) for row in self._run(query, time.time() - REVOCATION_SECONDS)]
+
+    def _count_running(self, live: LiveSession, change: int) -> None:
+        accounts = totals.accounts_of(live.facts)
+        begun = totals.into_month(accounts[0].period, live.begun)
+        rows = [(tenant, period, totals.label_of(user)) for tenant, user, period in accounts]
+        self._db.executemany(
+            "INSERT INTO running VALUES (?, ?, ?, ?, ?) ON CONFLICT (tenant, period, label)"
+            " DO UPDATE SET live = live + excluded.live, begun = begun + excluded.begun",
+            [(*row, change, change * begun) for row in rows],
+        )
+        if change < 0:
+            self._db.executemany(f"DELETE FROM running WHERE {_ACCOUNT} AND live = 0", rows)
+
+    def _add_to_totals(self, facts: Facts, change: Total) -> None:
+        rows = [(facts.tenant, *heading, *change) for heading in totals.headings_of(facts)]
+        self._db.executemany(_ADD_TO_TOTAL, rows)
+
+    def _sweep_accounts(self, now: float) -> None:
+        self._sweep("revocations", "tenant, subject", "at <= ?", now - REVOCATION_SECONDS)
+        # A month goes as a whole, so that its total is always the sum of its days.
+        month = totals.first_kept_day(self._retention_days)[:7]
+        self._sweep("closed", "rowid", "day < ?", month)
+        self._sweep("totals", "period, tenant, kind, label", "period < ?", month)
+
+    @step
+    def _read_live(
+        self, tenant: str | None, user: str | None, after: str | None, most: int
+    ) -> list[LiveSession]:
+        # The plus keeps a user's query on the narrower index.
+        filters = {"tenant = ?" if user is None else "+tenant = ?": tenant, "user = ?": user}
+        used = {test: value for test, value in filters.items() if value is not None}
+        condition = " AND ".join([*used, "place > ?"])
+        query = f"SELECT record, ending FROM live WHERE {condition} ORDER BY place LIMIT ?"
+        return [unpack_live(*row) for row in self._run(query, *used.values(), after or "", most)]
+
+    @step
+    def _read_tenants(self) -> list[str]:
+        names = [""]
+        query = "SELECT min(tenant) FROM totals WHERE kind = 'all' AND tenant > ?"
+        while name := self._value(query, names[-1]):
+            names.append(name)
+        return names[1:]
+
+    @step
+    def _read_days(self, tenant: str, first: str, last: str) -> list[str]:
+        query = (
+            "SELECT period FROM totals WHERE kind = 'all' AND tenant = ?"
+            " AND period BETWEEN ? AND ? AND length(period) = 10 ORDER BY period"
+        )
+        return [day for (day,) in self._run(query, tenant, first, last)]
+
+    @step
+    def _read_totals(self, tenant: str, periods: Sequence[str]) -> list[Total]:
+        query = f"SELECT {_SUMS} FROM totals WHERE {_HEADING}"
+        return [Total(*self._row(query, tenant, period, "all", "") or ()) for period in periods]
+
+    @step
+    def _read_groups(
+        self, tenant: str, period: str, kind: str, after: str | None, most: int
+    ) -> list[tuple[str, Total]]:
+        query = (
+            f"SELECT label, {_SUMS} FROM totals WHERE period = ? AND tenant = ? AND kind = ?"
+            f" AND label {'>=' if after is None else '>'} ? ORDER BY label LIMIT ?"
+        )
+        rows = self._run(query, period, tenant, kind, after or "", most)
+        return [(label, Total(*sums)) for label, *sums in rows]
+
+    @step
+    def _read_closed(self, tenant: str, day: str, after: str | None, most: int) -> list[Versions]:
+        query = (
+            "SELECT facts, figure, correction FROM closed"
+            " WHERE day = ? AND tenant = ? AND session > ? ORDER BY session LIMIT ?"
+        )
+        return [
+            (unpack_closed(facts, figure), unpack_closed(facts, correction or figure))
+            for facts, figure, correction in self._run(query, day, tenant, after or "", most)
+        ]
