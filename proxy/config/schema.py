@@ -1,58 +1,33 @@
 """Every configuration key, with its default. Providers extend `UpstreamConfig` with their own."""
 
-import difflib
 import math
 import re
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     PlainValidator,
+    PrivateAttr,
     SecretStr,
     ValidationInfo,
     field_validator,
-    model_validator,
 )
 
 from proxy.config import origins, values
+from proxy.config.conflicts import between_sections
 from proxy.config.origins import Origin
 from proxy.config.public_keys import algorithms_for, load_public_key
+from proxy.config.sections import KeyMistake as KeyMistake
+from proxy.config.sections import Section as Section
+from proxy.config.sources import Sources
 from proxy.config.storage import RedisAddress, parse_storage
 from proxy.config.values import Count, ModelName, Name, Rate, RateValue, Seconds, Text
 
 MIB = 1024 * 1024
-
-
-class KeyMistake(ValueError):
-    """A mistake that only a whole section can see, with the key below it to blame."""
-
-    def __init__(self, key: str, message: str) -> None:
-        super().__init__(message)
-        self.key = key
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, hide_input_in_errors=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            return data
-        for key in data:
-            if key not in cls.model_fields:
-                # With its space missing, `api_key:secret` is all key.
-                name, *rest = re.split(r"[:=\s]", str(key), maxsplit=1)
-                close = difflib.get_close_matches(name, cls.model_fields, 1)
-                hint = f"; did you mean {close[0]}?" if close else ""
-                message = "expected a colon and a space after it" if rest else f"unknown key{hint}"
-                raise KeyMistake(name, message)
-        # A key whose lines are all commented out is null, and means the default.
-        return {key: value for key, value in data.items() if value is not None}
 
 
 class Egress(Section):
@@ -123,43 +98,56 @@ class JwtConfig(Section):
     public_key: str | None = None
     secret: values.LongSecret | None = None
 
-    @model_validator(mode="after")
-    def _one_usable_key(self) -> Self:
-        if [self.jwks_url, self.public_key, self.secret].count(None) != 2:
-            raise ValueError("needs exactly one of jwks_url, public_key and secret")
-        if (url := self.jwks_url) is not None:
-            origin = values.origin_of(url)
-            if not origin or not (origin.startswith("https:") or values.is_loopback(url)):
-                raise KeyMistake("jwks_url", "expected an https URL")
-        if self.public_key is not None and not algorithms_for(load_public_key(self.public_key)):
-            raise KeyMistake("public_key", "expected an RSA (2048+), EC or EdDSA public key in PEM")
-        if self.secret and re.match(r"\s*(-----BEGIN|ssh-)", self.secret.get_secret_value()):
-            raise KeyMistake("secret", "is a key pair's key; set public_key instead")
-        return self
+    @classmethod
+    def conflicts(cls, written: dict[str, Any]) -> Iterator[ValueError]:
+        if len(written.keys() & {"jwks_url", "public_key", "secret"}) != 1:
+            yield ValueError("needs exactly one of jwks_url, public_key and secret")
+
+    @field_validator("jwks_url")
+    @classmethod
+    def _over_tls(cls, url: str) -> str:
+        origin = values.origin_of(url)
+        if not origin or not (origin.startswith("https:") or values.is_loopback(url)):
+            raise ValueError("expected an https URL")
+        return url
+
+    @field_validator("public_key")
+    @classmethod
+    def _strong_enough(cls, pem: str) -> str:
+        if not algorithms_for(load_public_key(pem)):
+            raise ValueError("expected an RSA (2048+), EC or EdDSA public key in PEM")
+        return pem
+
+    @field_validator("secret")
+    @classmethod
+    def _not_of_a_pair(cls, secret: SecretStr) -> SecretStr:
+        if re.match(r"\s*(-----BEGIN|ssh-)", secret.get_secret_value()):
+            raise ValueError("is a key pair's key; set public_key instead")
+        return secret
 
 
 class StreamGrants(Section):
-    publish: list[values.StreamPattern] = []
-    play: list[values.StreamPattern] = []
+    publish: list[values.StreamPattern] = Field(default=[])
+    play: list[values.StreamPattern] = Field(default=[])
 
 
 class TenantConfig(Section):
-    api_keys: list[values.KeyHash] = []
+    api_keys: list[values.KeyHash] = Field(default=[])
     jwt: JwtConfig | None = None
-    origins: list[Origin] = []
+    origins: list[Origin] = Field(default=[])
     upstreams: list[Name] | None = None
     models: list[ModelName] | None = None
     avatars: list[ModelName] | None = None
     streams: StreamGrants = StreamGrants()
-    tiers: list[Literal["fast"]] = []
+    tiers: list[Literal["fast"]] = Field(default=[])
     disabled: bool = False
     limits: TenantLimits = TenantLimits()
 
-    @model_validator(mode="after")
-    def _has_a_credential(self) -> Self:
-        if not self.api_keys and not self.jwt:
-            raise KeyMistake("api_keys", "a tenant needs api_keys or jwt; `keygen` makes a key")
-        return self
+    @classmethod
+    def conflicts(cls, written: dict[str, Any]) -> Iterator[ValueError]:
+        # With neither key, its callers come through the login of an app that mounts the proxy.
+        if written.get("api_keys") == [] and "jwt" not in written:
+            yield KeyMistake("api_keys", "a tenant needs api_keys or jwt; `keygen` makes a key")
 
     def names(self, origin: str) -> bool:
         """Whether the origin is among its own, which `*` does not make it."""
@@ -192,8 +180,8 @@ WebhookEvent = Literal["session.started", "session.ended", "session.corrected", 
 
 
 class WebhookConfig(Section):
-    url: SecretStr  # A receiver's URL often holds its credential.
-    secret: SecretStr
+    url: values.WebhookUrl  # A receiver's URL often holds its credential.
+    secret: values.WebhookSecret
     events: list[WebhookEvent] = Field(list(get_args(WebhookEvent)), min_length=1)
 
 
@@ -210,15 +198,15 @@ class Config(Section):
     version: int = Field(1, ge=1, le=1)
     public_url: values.BaseUrl | None = None
     secrets: list[values.LongSecret] = Field(min_length=1, max_length=8)
-    storage: Annotated[RedisAddress | None, PlainValidator(parse_storage)] = None
+    storage: Annotated[RedisAddress | Path | None, PlainValidator(parse_storage)] = None
     storage_failure: Literal["local", "refuse"] = "local"
     storage_timeout_seconds: Seconds = 0.2
     storage_prefix: Name = "signaling-proxy"
     usage_retention_days: int = Field(400, ge=32, le=3660)
     webhooks: list[WebhookConfig] = Field([], max_length=16)
     admin_port: int | None = Field(None, ge=1, le=65535)
-    admin_keys: list[values.KeyHash] = []
-    trusted_proxies: list[values.Network] = []
+    admin_keys: list[values.KeyHash] = Field(default=[])
+    trusted_proxies: list[values.Network] = Field(default=[])
     failed_auth: RateValue = Rate(300, 60)
     heartbeat_seconds: float = Field(15, ge=0.01, le=3600)
     metrics_port: int | None = Field(None, ge=1, le=65535)
@@ -232,7 +220,8 @@ class Config(Section):
     upstreams: dict[Name, Annotated[UpstreamConfig, PlainValidator(_upstream)]] = Field(
         min_length=1
     )
-    tenants: dict[Name, TenantConfig] = Field(min_length=1)
+    tenants: dict[Name, TenantConfig]
+    _sources: Sources = PrivateAttr(default_factory=Sources)
 
     @property
     def grace_seconds(self) -> int:
@@ -243,26 +232,19 @@ class Config(Section):
     def public_prefix(self) -> str:
         return urlsplit(self.public_url or "").path
 
-    @model_validator(mode="after")
-    def _sections_agree(self) -> Self:
-        owners: dict[object, str] = {}
+    @property
+    def sources(self) -> Sources:
+        return self._sources
 
-        def claim(thing: object, key: str) -> None:
-            if owners.setdefault(thing, key) != key:
-                raise KeyMistake(key, f"is the same as {owners[thing]}")
+    @classmethod
+    def conflicts(cls, written: dict[str, Any]) -> Iterator[ValueError]:
+        return between_sections(written)
 
-        for name, upstream in self.upstreams.items():
-            claim(upstream.mount, f"upstreams.{name}.mount")
-            if upstream.dedicated and sum(t.may_use(name) for t in self.tenants.values()) != 1:
-                message = "exactly one tenant may use it; give each tenant a list of upstreams"
-                raise KeyMistake(f"upstreams.{name}.dedicated", message)
-        for name, tenant in self.tenants.items():
-            for key_hash in tenant.api_keys:
-                claim(key_hash, f"tenants.{name}.api_keys")
-            if jwt := tenant.jwt:
-                for audience in jwt.audience:
-                    claim((jwt.issuer, jwt.audience_claim, audience), f"tenants.{name}.jwt")
-            for wanted in tenant.upstreams or []:
-                if wanted not in self.upstreams:
-                    raise KeyMistake(f"tenants.{name}.upstreams", f"no upstream is named {wanted}")
-        return self
+    def read_from(self, path: Path, sources: Sources) -> Self:
+        """A copy that knows its files, and finds its database from any working directory."""
+        beside = {}
+        if isinstance(self.storage, Path):
+            beside["storage"] = path.absolute().parent / self.storage
+        config = self.model_copy(update=beside)
+        config._sources = sources
+        return config

@@ -114,6 +114,26 @@ def _header_secret(secret: SecretStr) -> SecretStr:
     return SecretStr(key)
 
 
+def _webhook_url(secret: SecretStr) -> SecretStr:
+    url = secret.get_secret_value().strip()
+    if "#" in url or not origin_of(
+        re.sub(r"://[\w.~%!$&'()*+,;=:-]*@", "://", url, count=1, flags=re.ASCII)
+    ):
+        raise ValueError("expected an http(s) URL")
+    return SecretStr(url)
+
+
+def _webhook_secret(secret: SecretStr) -> SecretStr:
+    text = secret.get_secret_value().strip()
+    found = re.fullmatch(r"whsec_([A-Za-z0-9+/]{32,})={0,2}", text)
+    if not found or len(found[1]) % 4 == 1:
+        raise ValueError(
+            "expected whsec_ and the base64 of 24 bytes or more; "
+            "`echo whsec_$(openssl rand -base64 32)` makes one"
+        )
+    return SecretStr(f"whsec_{found[1]}{'=' * (-len(found[1]) % 4)}")
+
+
 def check_ca_file(path: str) -> str:
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
@@ -149,4 +169,6 @@ Mount = Annotated[str, AfterValidator(_mount)]
 Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_network)]
 LongSecret = Annotated[SecretStr, AfterValidator(_long_secret)]
 ApiKey = Annotated[SecretStr, AfterValidator(_header_secret)]
+WebhookUrl = Annotated[SecretStr, AfterValidator(_webhook_url)]
+WebhookSecret = Annotated[SecretStr, AfterValidator(_webhook_secret)]
 CaFile = Annotated[str, AfterValidator(check_ca_file)]

@@ -8,10 +8,46 @@ from proxy.providers import PROVIDERS
 
 
 def caveats(config: Config) -> list[str]:
+    odd_values = [f"{key}: {warning}" for key, warning in config.sources.warnings.items()]
+    return [*odd_values, *_of_tenants(config), *_of_the_books(config), *_of_upstreams(config)]
+
+
+def _of_the_books(config: Config) -> list[str]:
+    found = []
+    if config.storage is None:
+        remedy = "use sqlite:///FILE or Redis"
+        if any(t.limits.budget or t.limits.per_user.budget for t in config.tenants.values()):
+            found.append(f"storage: on memory://, a restart resets all budgets; {remedy}")
+        if config.webhooks:
+            found.append(f"storage: on memory://, a restart loses unsent webhooks; {remedy}")
+    for index, webhook in enumerate(config.webhooks):
+        if _is_in_the_clear(webhook.url.get_secret_value()):
+            found.append(f"webhooks.{index}.url: plain http shows usage to the network")
+    return found
+
+
+def _of_tenants(config: Config) -> list[str]:
+    return [
+        f"tenants.{name}: has no api_keys or jwt, so only an app's own login can admit its callers"
+        for name, tenant in config.tenants.items()
+        if not (tenant.api_keys or tenant.jwt or tenant.disabled)
+    ]
+
+
+def _is_in_the_clear(url: str) -> bool:
+    return url.lower().startswith("http:") and not is_loopback(url)
+
+
+def _of_upstreams(config: Config) -> list[str]:
     found = []
     for name, upstream in config.upstreams.items():
-        if upstream.base_url.startswith("http:") and not is_loopback(upstream.base_url):
+        if _is_in_the_clear(upstream.base_url):
             found.append(f"upstreams.{name}.base_url: plain http shows the key to the network")
+        if not upstream.follow:
+            found.append(
+                f"upstreams.{name}.follow: is off, so a session whose client does not stay to the "
+                "end is recorded with an estimate"
+            )
         if upstream.create_timeout_seconds >= config.grace_seconds:
             found.append(
                 f"upstreams.{name}.create_timeout_seconds: a restart can cut a paid create short; "

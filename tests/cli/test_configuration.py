@@ -124,7 +124,7 @@ def test_printing_a_configuration_is_safe(tmp_path):
         ("trusted_proxies", ["gateway"], "10.0.0.0/8"),
         ("egress.ca_file", "/no/such/file", "PEM"),
         ("egress.proxy", "socks://u:MARKED@host", "expected a URL"),
-        ("tenants", {}, "at least one"),
+        ("upstreams", {}, "at least one"),
         ("upstreams.video.provider", "decrat", "decart, protoface"),
         ("upstreams.video.api_key", None, "is required"),
         ("upstreams.video.api_key", "two MARKED", "no spaces"),

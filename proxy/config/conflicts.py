@@ -1,0 +1,68 @@
+"""Where one section contradicts another. A value of the wrong kind is left to its own check."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from proxy.config.sections import KeyMistake
+
+_FLAG = TypeAdapter(bool)
+
+
+def between_sections(written: dict[str, Any]) -> Iterator[KeyMistake]:
+    upstreams, tenants = _sections(written.get("upstreams")), _sections(written.get("tenants"))
+    owners: dict[Hashable, str] = {}
+    for thing, key in _claims(written, upstreams, tenants):
+        if owners.setdefault(thing, key) != key:
+            yield KeyMistake(key, f"is the same as {owners[thing]}")
+    for name, tenant in tenants.items():
+        for wanted in _texts(tenant.get("upstreams")):
+            if upstreams and wanted not in upstreams:
+                yield KeyMistake(f"tenants.{name}.upstreams", f"no upstream is named {wanted}")
+    for name, upstream in upstreams.items():
+        if _is_on(upstream.get("dedicated")) and sum(_uses(t, name) for t in tenants.values()) > 1:
+            message = "exactly one tenant may use it; give each tenant a list of upstreams"
+            yield KeyMistake(f"upstreams.{name}.dedicated", message)
+    if "admin_port" in written and not written.get("admin_keys"):
+        yield KeyMistake("admin_port", "needs admin_keys; `keygen` makes a key")
+
+
+def _claims(
+    written: dict[str, Any], upstreams: dict[str, Any], tenants: dict[str, Any]
+) -> Iterator[tuple[Hashable, str]]:
+    """What only one key may have, and that key."""
+    for name, upstream in upstreams.items():
+        yield ("mount", str(upstream.get("mount") or "").rstrip("/")), f"upstreams.{name}.mount"
+    for name, tenant in tenants.items():
+        for key_hash in _texts(tenant.get("api_keys")):
+            yield ("key", key_hash.lower()), f"tenants.{name}.api_keys"
+        if isinstance(jwt := tenant.get("jwt"), dict):
+            issuer, claim = str(jwt.get("issuer")), str(jwt.get("audience_claim") or "aud")
+            for audience in _texts(jwt.get("audience")):
+                yield (issuer, claim, audience), f"tenants.{name}.jwt"
+    for key_hash in _texts(written.get("admin_keys")):
+        yield ("key", key_hash.lower()), "admin_keys"
+    for key in ("metrics_port", "admin_port"):
+        if key in written:
+            yield ("port", str(written[key]).strip().lstrip("0")), key
+
+
+def _sections(value: object) -> dict[str, dict[str, Any]]:
+    named = value if isinstance(value, dict) else {}
+    return {name: one if isinstance(one, dict) else {} for name, one in named.items()}
+
+
+def _texts(value: object) -> list[str]:
+    return [one for one in (value if isinstance(value, list) else [value]) if isinstance(one, str)]
+
+
+def _uses(tenant: dict[str, Any], upstream: str) -> bool:
+    return tenant.get("upstreams") is None or upstream in _texts(tenant["upstreams"])
+
+
+def _is_on(value: object) -> bool:
+    try:
+        return _FLAG.validate_python(value)
+    except ValidationError:
+        return False
