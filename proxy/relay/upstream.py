@@ -1,134 +1,159 @@
-"""The provider's side: httpx requests over the aiohttp transport, with failures translated once."""
+"""The provider's side: a `Forward` goes out through httpx, for an `Answer` or a fault."""
 
 import asyncio
-import errno
-import ssl
-from functools import partial
+from collections.abc import AsyncIterator
 from urllib.parse import urljoin
 
-import aiohttp
 import httpx
-from httpx_aiohttp import AiohttpTransport
+from websockets import http11
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.typing import Subprotocol
 
 from proxy.config.schema import Egress
+from proxy.config.values import origin_of
 from proxy.errors import UpstreamFault, bad_reply
-from proxy.relay.messages import JSON, Answer, Forward, Headers, Json
-from proxy.relay.ready_request import ReadyRequest
+from proxy.relay.connections import Connections
+from proxy.relay.faults import FAILURES, fault_from, was_never_sent
+from proxy.relay.messages import JSON, Answer, Body, Forward, Headers, Json
+from proxy.relay.unzip import Unzipped
+
+__all__ = ["FAILURES", "UpstreamClient", "body_of", "fault_from", "read_answer"]
 
 MAX_ANSWER_BYTES = 8 * 1024 * 1024
+PING_SECONDS = 20.0
 _MAX_REDIRECTS = 3
 _JWKS_SECONDS = 5
-_OWN_HEADERS = {"user-agent": "signaling-proxy", "accept-encoding": "identity"}
+_SLICE_BYTES = 256 * 1024
+_USER_AGENT = "signaling-proxy"
+_OWN_HEADERS = {"user-agent": _USER_AGENT, "accept-encoding": "identity"}
+_REPEATABLE = frozenset({"GET", "HEAD", "OPTIONS", "PUT", "DELETE"})
+_DROPPED = (httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError)
 
-# The transport maps only some of aiohttp's exceptions.
-FAILURES = (httpx.HTTPError, httpx.InvalidURL, aiohttp.ClientError, OSError, ValueError)
-
-
-def fault_from(error: BaseException) -> UpstreamFault:
-    """Names the failure by its types alone: the messages quote URLs, which can be credentials."""
-    if isinstance(error, UpstreamFault):
-        return error
-    if isinstance(error, TimeoutError | httpx.TimeoutException):
-        return UpstreamFault("timeout", "the provider did not answer in time")
-    cause = error.__cause__ or error
-    if isinstance(cause, aiohttp.ClientResponseError | ValueError) and not isinstance(
-        cause, aiohttp.ClientSSLError | aiohttp.ClientHttpProxyError
-    ):
-        return bad_reply(f"not valid HTTP: {type(cause).__name__}")
-    code = errno.errorcode.get(getattr(cause, "errno", None) or 0, "")
-    is_tls = isinstance(cause, aiohttp.ClientSSLError)  # Its numbers are OpenSSL's own.
-    return UpstreamFault("unreachable", f"{type(cause).__name__} {'' if is_tls else code}".strip())
-
-
-async def _refuse_redirects(
-    request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType
-) -> aiohttp.ClientResponse:
-    response = await handler(request)
-    if 300 <= response.status < 400:
-        response.close()
-        raise bad_reply(f"a {response.status} redirect of a WebSocket")
-    return response
+# The setting behind WEBSOCKETS_MAX_LINE_LENGTH. Its 8 KiB is less than payment terms can take.
+http11.MAX_LINE_LENGTH = max(http11.MAX_LINE_LENGTH, 128 * 1024)
 
 
 class UpstreamClient:
-    """Needs a running loop. It keeps no cookies and ignores proxy variables in the environment."""
+    """A POST or PATCH is sent once. Other methods are repeated once on a dropped connection."""
 
-    def __init__(self, egress: Egress) -> None:
-        if egress.ca_file:
-            tls = ssl.create_default_context(cafile=egress.ca_file)
-        else:
-            tls = httpx.create_ssl_context(trust_env=False)
-        # Unlimited, so that open streams never make a control call wait. The budgets bound it.
-        connector = aiohttp.TCPConnector(limit=0, ssl=tls)
-        self._proxy = egress.proxy.get_secret_value() if egress.proxy else None
-        session = partial(
-            aiohttp.ClientSession,
-            connector=connector,
-            headers=_OWN_HEADERS,
-            cookie_jar=aiohttp.DummyCookieJar(),
-        )
-        self._http = session()
-        self._sockets = session(connector_owner=False, middlewares=[_refuse_redirects])
-        self._transport = AiohttpTransport(
-            verify=tls, client=self._http, proxy=httpx.Proxy(self._proxy) if self._proxy else None
-        )
+    def __init__(
+        self,
+        egress: Egress,
+        *,
+        http2: bool = True,
+        transport: httpx.AsyncBaseTransport | None = None,
+    ) -> None:
+        self._connections = Connections(egress, http2=http2)
+        self._transport = transport or self._connections
 
     async def close(self) -> None:
-        await self._sockets.close()
-        await self._http.close()
+        """An injected transport is left to its owner."""
+        await self._connections.aclose()
 
     async def send(self, forward: Forward, seconds: float) -> Answer:
         """One exchange, redirects and body included, within `seconds`."""
+        return await self._exchange(forward, seconds, (307, 308))
+
+    async def fetch_json(self, url: str) -> Json:
+        def is_same_origin(target: str) -> bool:
+            return origin_of(target) == origin_of(url)
+
+        forward = Forward("GET", url, {"accept": JSON}, may_follow=is_same_origin)
+        answer = await self._exchange(forward, _JWKS_SECONDS, (301, 302, 303, 307, 308))
+        if answer.status != 200:
+            raise bad_reply(f"status {answer.status}")
+        return answer.json()
+
+    async def open(self, forward: Forward, url: str) -> httpx.Response:
+        """Returns once the headers are in. The caller closes `body_of(response)`."""
+        try:
+            response = await self._transport.handle_async_request(_request(forward, url))
+        except _DROPPED:
+            if forward.method not in _REPEATABLE:
+                raise
+            response = await self._transport.handle_async_request(_request(forward, url))
+        if (encoding := response.headers.pop("content-encoding", "")) not in ("", "identity"):
+            response.stream = Unzipped(body_of(response), encoding)
+        return response
+
+    async def open_socket(
+        self, forward: Forward, protocols: list[str], frame_bytes: int
+    ) -> ClientConnection:
+        url = "ws" + forward.url[4:] if forward.url.startswith("http") else forward.url
+        return await _ConnectOnce(
+            url,
+            additional_headers=forward.headers,
+            user_agent_header=_USER_AGENT,
+            subprotocols=[Subprotocol(name) for name in protocols] or None,
+            compression=None,
+            proxy=self._connections.proxy,
+            ssl=self._connections.tls if url.startswith("wss") else None,
+            open_timeout=None,
+            ping_interval=PING_SECONDS,
+            ping_timeout=PING_SECONDS,
+            close_timeout=1,
+            max_size=frame_bytes,
+            max_queue=1,
+        )
+
+    async def _exchange(
+        self, forward: Forward, seconds: float, redirects: tuple[int, ...]
+    ) -> Answer:
         url, response = forward.url, None
         try:
             async with asyncio.timeout(seconds):
                 for _ in range(_MAX_REDIRECTS + 1):
                     response = await self.open(forward, url)
                     answer = await read_answer(response, url)
-                    if answer.status not in (307, 308) or not forward.may_follow:
+                    if answer.status not in redirects or not forward.may_follow:
                         return answer
                     url = urljoin(url, answer.header("location"))
                     if not forward.may_follow(url):
-                        raise bad_reply("a redirect to a host that is not in allowed_hosts")
+                        raise bad_reply("a redirect to a host that is not allowed")
         except (UpstreamFault, *FAILURES) as error:
             if response and response.status_code == 201 and "location" in response.headers:
                 # The body is lost, but the headers say what exists and has to be ended.
                 return Answer(201, headers_of(response), b"", url)
-            raise fault_from(error) from None
+            fault = fault_from(error)
+            if response is None and forward.method not in _REPEATABLE and was_never_sent(error):
+                fault.was_sent = False
+            raise fault from None
         raise bad_reply(f"more than {_MAX_REDIRECTS} redirects")
 
-    async def open(self, forward: Forward, url: str) -> httpx.Response:
-        """Returns once the headers are in. The caller closes the response's stream."""
-        return await self._transport.handle_async_request(ReadyRequest(forward, url))
 
-    async def open_socket(
-        self, forward: Forward, protocols: list[str], frame_bytes: int
-    ) -> aiohttp.ClientWebSocketResponse:
-        return await self._sockets.ws_connect(
-            forward.url,
-            headers=forward.headers,
-            protocols=protocols,
-            max_msg_size=frame_bytes + 1,
-            heartbeat=20,
-            timeout=aiohttp.ClientWSTimeout(ws_close=1),
-            proxy=self._proxy,
-        )
+class _ConnectOnce(connect):
+    def process_redirect(self, exc: Exception) -> Exception:
+        """A redirect would take the URL's token elsewhere."""
+        return exc
 
-    async def fetch_json(self, url: str) -> Json:
-        answer = await self.send(Forward("GET", url, {"accept": JSON}), _JWKS_SECONDS)
-        if answer.status != 200:
-            raise bad_reply(f"status {answer.status}")
-        return answer.json()
+
+class _Upload(httpx.AsyncByteStream):
+    """A large body in slices, so that no layer below makes a second copy of it."""
+
+    def __init__(self, body: Body) -> None:
+        self._body = body
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        view = memoryview(self._body)
+        for start in range(0, len(view), _SLICE_BYTES):
+            yield bytes(view[start : start + _SLICE_BYTES])
+
+
+def _request(forward: Forward, url: str) -> httpx.Request:
+    body, headers = forward.body, _OWN_HEADERS | forward.headers
+    if len(body) > _SLICE_BYTES:
+        headers["content-length"] = str(len(body))
+        return httpx.Request(forward.method, url, headers=headers, content=_Upload(body))
+    return httpx.Request(forward.method, url, headers=headers, content=bytes(body))
 
 
 def body_of(response: httpx.Response) -> httpx.AsyncByteStream:
+    """The chunks as they come, already unzipped."""
     assert isinstance(response.stream, httpx.AsyncByteStream)
     return response.stream
 
 
 async def read_answer(response: httpx.Response, url: str) -> Answer:
-    if response.status_code == 204:  # aiohttp has released the connection already.
-        return Answer(204, headers_of(response), b"", url)
     stream, body = body_of(response), bytearray()
     try:
         async for chunk in stream:

@@ -1,20 +1,36 @@
 """The WebSocket relay. Each direction waits for its write, so a slow reader slows the writer."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from time import perf_counter
 
-import aiohttp
-from aiohttp import WSCloseCode, WSMsgType
+from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed, InvalidStatus
+from websockets.frames import CloseCode
 
+from proxy.errors import bad_reply
 from proxy.relay.client import Client
 from proxy.relay.messages import Answer, Forward
 from proxy.relay.upstream import FAILURES, UpstreamClient, fault_from
 
-Socket = aiohttp.ClientWebSocketResponse
+Socket = ClientConnection
+Message = str | bytes
+# Returns the message to pass on, or None to drop it. It may raise `HangUp`.
+Filter = Callable[[Message], Awaitable[Message | None]]
 Close = tuple[int, str]
-_NO_CODE = (0, 1005)
+_NO_CODE = (0, CloseCode.NO_STATUS_RCVD)
+
+
+class HangUp(Exception):
+    """Raised by a filter to close both sides with this code and reason."""
+
+    def __init__(self, code: int, reason: str = "") -> None:
+        self.close = _sendable(code, reason, CloseCode.INTERNAL_ERROR)
+
+
+async def unchanged(message: Message) -> Message:
+    return message
 
 
 async def relay_socket(
@@ -26,61 +42,103 @@ async def relay_socket(
     rewrite: Callable[[str], str],
 ) -> Answer | None:
     """Relays until either side closes. Returns the provider's answer if it refuses to open."""
-    await client.receive()  # websocket.connect
-    start = perf_counter()
-    try:
-        async with asyncio.timeout(seconds):
-            socket = await upstream.open_socket(forward, client.scope["subprotocols"], frame_bytes)
-    except aiohttp.WSServerHandshakeError as error:
-        if error.status < 400:
-            raise fault_from(error) from None
-        headers = [(name.lower(), value) for name, value in (error.headers or {}).items()]
-        return Answer(error.status, headers, b"", forward.url)
-    except FAILURES as error:
-        raise fault_from(error) from None
-    finally:
-        client.trace.upstream_seconds = perf_counter() - start
 
-    client.status, client.trace.replied = 101, perf_counter()
-    await _relay_frames(client, socket, rewrite, seconds)
+    async def outward(message: Message) -> Message:
+        return rewrite(message) if isinstance(message, str) else message
+
+    await client.receive()  # websocket.connect
+    socket = await open_socket(client, upstream, forward, seconds, frame_bytes)
+    if isinstance(socket, Answer):
+        return socket
+    await relay_frames(client, socket, seconds, outward=outward, reword=rewrite)
     return None
 
 
-async def _relay_frames(
-    client: Client, socket: Socket, rewrite: Callable[[str], str], seconds: float
+async def open_socket(
+    client: Client, upstream: UpstreamClient, forward: Forward, seconds: float, frame_bytes: int
+) -> Socket | Answer:
+    """The provider's socket, or its refusal. The client has been told nothing yet."""
+    start = perf_counter()
+    try:
+        async with asyncio.timeout(seconds):
+            return await upstream.open_socket(forward, client.scope["subprotocols"], frame_bytes)
+    except InvalidStatus as error:
+        refusal = error.response
+        if refusal.status_code < 400:
+            raise bad_reply(f"a WebSocket was answered with {refusal.status_code}") from None
+        headers = [(name.lower(), value) for name, value in refusal.headers.raw_items()]
+        return Answer(refusal.status_code, headers, bytes(refusal.body), forward.url)
+    except FAILURES as error:
+        fault = fault_from(error)
+        # Once connected, the library reports a broken connection as a failed handshake.
+        fault.was_sent = isinstance(error, TimeoutError) or not isinstance(error, OSError)
+        raise fault from None
+    finally:
+        client.trace.upstream_seconds += perf_counter() - start
+
+
+async def relay_frames(
+    client: Client,
+    socket: Socket,
+    seconds: float,
+    *,
+    inward: Filter = unchanged,
+    outward: Filter = unchanged,
+    reword: Callable[[str], str] = str,
 ) -> None:
-    to_provider: Close = (WSCloseCode.GOING_AWAY, "")
+    """Accepts the client, relays until either side closes, and closes the other.
+
+    `inward` sees the client's messages, `outward` the provider's, and `reword` its close reason.
+    """
+    client.status, client.trace.replied = 101, perf_counter()
+    to_provider: Close = (CloseCode.GOING_AWAY, "")
     pumps: list[asyncio.Task[Close | None]] = []
     try:
-        if not await _tell(client, "accept", subprotocol=socket.protocol or None):
+        if not await _tell(client, "accept", subprotocol=socket.subprotocol):
             return
         pumps += [
-            inward := asyncio.create_task(_pass_inward(client, socket)),
-            outward := asyncio.create_task(_pass_outward(client, socket, rewrite)),
+            from_client := asyncio.create_task(_pass_inward(client, socket, inward)),
+            from_provider := asyncio.create_task(_pass_outward(client, socket, outward, reword)),
         ]
         await asyncio.wait(pumps, return_when=asyncio.FIRST_COMPLETED)
         # A direction that could not write has no verdict. The other one has it, once it has
         # delivered the last frames of the side that left.
-        if not any(pump.done() and pump.result() for pump in pumps):
+        if not any(map(_verdict, pumps)):
             await asyncio.wait(pumps, timeout=seconds)
-        if inward.done() and (close := inward.result()):
+        if close := _verdict(from_client):
             to_provider = close
         else:
-            code, reason = (outward.done() and outward.result()) or (WSCloseCode.INTERNAL_ERROR, "")
-            client.trace.fields["close_code"] = code
-            await _tell(client, "close", code=code, reason=reason)
+            await _close(client, _verdict(from_provider) or (CloseCode.INTERNAL_ERROR, ""))
+    except HangUp as hang_up:
+        to_provider = hang_up.close
+        await _close(client, hang_up.close)
     finally:
-        client.trace.fields.setdefault("close_code", to_provider[0])
+        client.trace.fields.setdefault("close_code", int(to_provider[0]))
+        for pump in pumps:
+            pump.cancel()
         try:
-            # Before the pumps are cancelled: after a cancelled read, aiohttp hangs up without
-            # waiting for the provider's close, and the reset can cost it the last frames.
+            await asyncio.gather(*pumps, return_exceptions=True)
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await socket.close(code=to_provider[0], message=to_provider[1].encode())
+                    await asyncio.gather(socket.close(*to_provider), _discard(socket))
         finally:
-            for pump in pumps:
-                pump.cancel()
-            await asyncio.gather(*pumps, return_exceptions=True)
+            socket.transport.abort()
+
+
+def _verdict(pump: asyncio.Task[Close | None]) -> Close | None:
+    return pump.result() if pump.done() else None
+
+
+async def _discard(socket: Socket) -> None:
+    """Reads on to the provider's close. A reset in its place could cost it our last frames."""
+    with suppress(ConnectionClosed):
+        while True:
+            await socket.recv(decode=False)
+
+
+async def _close(client: Client, close: Close) -> None:
+    client.trace.fields["close_code"] = code = int(close[0])
+    await _tell(client, "close", code=code, reason=close[1])
 
 
 async def _tell(client: Client, kind: str, **fields: object) -> bool:
@@ -92,39 +150,46 @@ async def _tell(client: Client, kind: str, **fields: object) -> bool:
     return True
 
 
-async def _pass_inward(client: Client, socket: Socket) -> Close | None:
-    while (message := await client.receive())["type"] == "websocket.receive":
-        try:
-            if message.get("text") is not None:
-                await socket.send_str(message["text"])
-            else:
-                await socket.send_bytes(message["bytes"])
-        except FAILURES:
-            return None
-    if "reason" not in message:  # No close frame came: the connection broke, or the server stops.
-        return WSCloseCode.GOING_AWAY, ""
-    return _sendable(message["code"], message["reason"] or "", WSCloseCode.GOING_AWAY)
+async def _pass_inward(client: Client, socket: Socket, keep: Filter) -> Close | None:
+    while (event := await client.receive())["type"] == "websocket.receive":
+        text = event.get("text")
+        if (message := await keep(event["bytes"] if text is None else text)) is not None:
+            try:
+                await socket.send(message)
+            except FAILURES:
+                return None
+        del event, text, message  # Or a large frame would be held until the next one comes.
+    if "reason" not in event:  # No close frame came: the connection broke, or the server stops.
+        return CloseCode.GOING_AWAY, ""
+    return _sendable(event["code"], event["reason"] or "", CloseCode.GOING_AWAY)
 
 
 async def _pass_outward(
-    client: Client, socket: Socket, rewrite: Callable[[str], str]
+    client: Client, socket: Socket, keep: Filter, reword: Callable[[str], str]
 ) -> Close | None:
-    while (message := await socket.receive()).type in (WSMsgType.TEXT, WSMsgType.BINARY):
-        is_text = message.type is WSMsgType.TEXT
-        frame = {"text": rewrite(message.data)} if is_text else {"bytes": message.data}
-        if not await _tell(client, "send", **frame):
-            return None
-    if message.type is WSMsgType.CLOSE:
-        return _sendable(message.data, rewrite(message.extra or ""), WSCloseCode.INTERNAL_ERROR)
-    if getattr(message.data, "code", None) == WSCloseCode.MESSAGE_TOO_BIG:
-        return WSCloseCode.MESSAGE_TOO_BIG, ""
-    return WSCloseCode.INTERNAL_ERROR, ""
+    try:
+        while True:
+            if (message := await keep(await socket.recv())) is not None:
+                kind = "text" if isinstance(message, str) else "bytes"
+                if not await _tell(client, "send", **{kind: message}):
+                    return None
+            del message
+    except ConnectionClosed as closed:
+        if (
+            closed.sent
+            and closed.sent.code == CloseCode.MESSAGE_TOO_BIG
+            and not closed.rcvd_then_sent
+        ):
+            return CloseCode.MESSAGE_TOO_BIG, ""
+        if closed.rcvd is None:
+            return CloseCode.INTERNAL_ERROR, ""
+        return _sendable(closed.rcvd.code, reword(closed.rcvd.reason), CloseCode.INTERNAL_ERROR)
 
 
 def _sendable(code: int, reason: str, otherwise: int) -> Close:
     """Some codes only describe a close, and may not be sent in one (RFC 6455, 7.4.1)."""
     if code in _NO_CODE:
-        return WSCloseCode.OK, ""
+        return CloseCode.NORMAL_CLOSURE, ""
     if not (1000 <= code <= 1003 or 1007 <= code <= 1014 or 3000 <= code <= 4999):
         return otherwise, ""
     return code, reason.encode()[:123].decode(errors="ignore")

@@ -1,0 +1,129 @@
+"""The httpx transport to providers: HTTP/2 where it is offered, and HTTP/1.1 where it is not."""
+
+import asyncio
+import ssl
+from contextlib import suppress
+from enum import Enum
+from functools import cached_property
+from pathlib import Path
+
+import certifi
+import httpx
+import pyqwest
+from cryptography import x509
+
+from proxy.config.schema import Egress
+from proxy.relay.faults import is_beyond_http2, is_refused_certificate
+from proxy.relay.lane import Lane
+from proxy.telemetry.logs import log
+
+IDLE_CONNECTIONS = 64  # Kept for each origin on HTTP/1.1.
+_IDLE_SECONDS = 15  # Less than servers wait, or a POST could meet a connection as it closes.
+_CONNECT_SECONDS = 10
+_WINDOW_BYTES = 256 * 1024  # What a provider may send ahead of a slow client.
+_REMEMBERED_ORIGINS = 1024
+_UNUSUAL_CERTIFICATE = "its certificate needs CA:FALSE and a subjectAltName"
+# pyqwest obeys HTTP_PROXY unless it is given a proxy, so it gets one that applies to no host.
+_NO_PROXY = pyqwest.Proxy("http://unused.invalid", no_proxy="*,0.0.0.0/0,::/0")
+
+
+class _Way(Enum):
+    NEGOTIATED = 1
+    HTTP1 = 2
+    # httpx's own transport. OpenSSL accepts certificates that rustls does not, above all one that
+    # is its own authority, which is what `openssl req -x509` makes.
+    OPENSSL = 3
+
+
+class Connections(httpx.AsyncBaseTransport):
+    """Keeps no cookies, follows no redirects, and ignores the environment."""
+
+    def __init__(self, egress: Egress, *, http2: bool) -> None:
+        self.proxy = egress.proxy.get_secret_value() if egress.proxy else None
+        self._ca_file = egress.ca_file
+        self._usual_way = _Way.NEGOTIATED if http2 else _Way.HTTP1
+        self._ways: dict[str, _Way] = {}
+        self._vacant: dict[tuple[str, _Way, bool], dict[Lane, None]] = {}
+        self._watchers: dict[Lane, asyncio.Task[None]] = {}
+        # Read now, as a lane may be opened when the file is gone or no descriptor is free.
+        self._authorities = Path(egress.ca_file or certifi.where()).read_bytes()
+        self._own_authorities = _hosts_of_authorities(self._authorities) if self._ca_file else set()
+
+    @cached_property
+    def tls(self) -> ssl.SSLContext:
+        return ssl.create_default_context(cadata=self._authorities.decode("ascii", "ignore"))
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        origin = f"{request.url.scheme}://{request.url.netloc.decode()}"
+        if self._own_authorities and request.url.host in self._own_authorities:
+            self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
+        way = self._ways.get(origin, self._usual_way)
+        try:
+            return await self._lane(origin, way, request).send(request)
+        except httpx.TransportError as error:
+            if way is _Way.NEGOTIATED and is_beyond_http2(error):
+                self._remember(origin, _Way.HTTP1, "its headers cannot be read on HTTP/2")
+            if way is _Way.OPENSSL or not self._ca_file or not is_refused_certificate(error):
+                raise
+        response = await self._lane(origin, _Way.OPENSSL, request).send(request)
+        self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
+        return response
+
+    async def aclose(self) -> None:
+        watchers = list(self._watchers.values())
+        for watcher in watchers:
+            watcher.cancel()
+        await asyncio.gather(*watchers, return_exceptions=True)
+
+    def _remember(self, origin: str, way: _Way, cause: str) -> None:
+        if self._ways.get(origin) is not way:
+            log.warning("http2_given_up", origin=origin, cause=cause)
+            self._ways[origin] = way
+            if len(self._ways) > _REMEMBERED_ORIGINS:
+                del self._ways[next(iter(self._ways))]
+
+    def _lane(self, origin: str, way: _Way, request: httpx.Request) -> Lane:
+        # Uploads have connections of their own, or small calls would queue behind their bytes.
+        key = (origin, way, not isinstance(request.stream, httpx.ByteStream))
+        if vacant := self._vacant.get(key):
+            return next(iter(vacant))
+        lane = Lane(origin, self._pool(origin, way), self._vacant.setdefault(key, {}))
+        self._watchers[lane] = asyncio.create_task(lane.watch())
+        self._watchers[lane].add_done_callback(lambda _: self._forget(lane))
+        return lane
+
+    def _forget(self, lane: Lane) -> None:
+        del self._watchers[lane]
+        if all(other.origin != lane.origin for other in self._watchers):
+            self._vacant = {key: one for key, one in self._vacant.items() if key[0] != lane.origin}
+
+    def _pool(self, origin: str, way: _Way) -> pyqwest.HTTPTransport | httpx.AsyncBaseTransport:
+        if way is _Way.OPENSSL:
+            limits = httpx.Limits(max_keepalive_connections=IDLE_CONNECTIONS)
+            return httpx.AsyncHTTPTransport(self.tls, limits=limits, proxy=self.proxy)
+        needs_tls = origin.startswith("https") or (self.proxy or "").lower().startswith("https")
+        return pyqwest.HTTPTransport(
+            tls_ca_cert=self._authorities if needs_tls else None,
+            http_version=pyqwest.HTTPVersion.HTTP1 if way is _Way.HTTP1 else None,
+            http2_settings=pyqwest.HTTP2Settings(stream_window_size=_WINDOW_BYTES),
+            proxy=self.proxy or _NO_PROXY,
+            connect_timeout=_CONNECT_SECONDS,
+            pool_idle_timeout=_IDLE_SECONDS,
+            pool_max_idle_per_host=IDLE_CONNECTIONS,
+            use_system_dns=True,
+            follow_redirects=False,
+            enable_otel=False,  # Its spans would hold URLs.
+        )
+
+
+def _hosts_of_authorities(pem: bytes) -> set[str]:
+    """The hosts whose certificates are their own authorities."""
+    hosts = set()
+    with suppress(ValueError):
+        for certificate in x509.load_pem_x509_certificates(pem):
+            with suppress(x509.ExtensionNotFound):
+                extension = certificate.extensions.get_extension_for_class
+                if extension(x509.BasicConstraints).value.ca:
+                    names = extension(x509.SubjectAlternativeName).value
+                    hosts |= {str(name.value) for name in names}
+    return hosts

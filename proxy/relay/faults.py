@@ -1,0 +1,80 @@
+"""What the libraries raise on the way to a provider, translated once."""
+
+import errno
+import re
+import ssl
+from collections.abc import Iterator
+
+import httpx
+import pyqwest
+from websockets import exceptions as sockets
+
+from proxy.errors import UpstreamFault, bad_reply
+
+FAILURES = (httpx.HTTPError, httpx.InvalidURL, sockets.WebSocketException, OSError, ValueError)
+
+_BEFORE_SENDING = (
+    httpx.ConnectError,
+    httpx.ConnectTimeout,
+    httpx.ProxyError,
+    httpx.InvalidURL,
+    httpx.LocalProtocolError,
+    httpx.UnsupportedProtocol,
+)
+_MALFORMED = (httpx.RemoteProtocolError, httpx.DecodingError, sockets.InvalidHandshake, ValueError)
+# pyqwest gives its reasons as text alone.
+_OS_ERROR = re.compile(r"\(os error (\d+)\)$")
+_REASONS = {
+    "invalid peer certificate": "CertificateError",
+    "dns error": "DNS",
+    "tunnel error": "the egress proxy gave no tunnel",
+}
+_UNREADABLE_HEAD = ("stream error detected: unspecific protocol", "header_list_way_too_large")
+
+
+def fault_from(error: BaseException) -> UpstreamFault:
+    """Names the failure in our own words: the messages quote URLs, which can be credentials."""
+    if isinstance(error, UpstreamFault):
+        return error
+    if isinstance(error, TimeoutError | httpx.TimeoutException):
+        return UpstreamFault("timeout", "the provider did not answer in time")
+    if is_beyond_http2(error):
+        return bad_reply("headers that are malformed, or over 16 KiB on HTTP/2: set http2: false")
+    if isinstance(error, _MALFORMED) and not isinstance(error, ssl.SSLError | sockets.ProxyError):
+        return bad_reply(f"not valid HTTP: {type(error).__name__}")
+    return UpstreamFault("unreachable", f"{type(error).__name__} {_reason(error)}".strip())
+
+
+def was_never_sent(error: BaseException) -> bool:
+    """For an error that came before the reply's headers."""
+    cause = error.__cause__
+    if isinstance(cause, pyqwest.StreamError):
+        return cause.code is pyqwest.StreamErrorCode.REFUSED_STREAM  # RFC 9113, 8.7.
+    return isinstance(error, _BEFORE_SENDING)
+
+
+def is_beyond_http2(error: BaseException) -> bool:
+    """pyqwest reads 16 KiB of headers on HTTP/2, and has no setting for more."""
+    return any(mark in str(error) for mark in _UNREADABLE_HEAD)
+
+
+def is_refused_certificate(error: BaseException) -> bool:
+    return isinstance(error, httpx.ConnectError) and "invalid peer certificate" in str(error)
+
+
+def _reason(error: BaseException) -> str:
+    for cause in _chain(error):
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return "CertificateError"
+        if isinstance(cause, ssl.SSLError):  # Its numbers are OpenSSL's own.
+            return "TLS"
+        found = _OS_ERROR.search(str(cause))
+        if number := int(found[1]) if found else getattr(cause, "errno", None):
+            return errno.errorcode.get(number, "")
+    return next((reason for mark, reason in _REASONS.items() if mark in str(error)), "")
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__ or error.__context__

@@ -1,0 +1,158 @@
+"""One pool of connections to one origin, and the check that it has not gone silent.
+
+pyqwest sends no HTTP/2 ping, and does not say which connection carries a stream. A lane therefore
+takes no more than fits on one connection, so that one request can test the path of them all.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from time import monotonic
+
+import httpx
+import pyqwest
+from pyqwest.httpx import AsyncPyqwestTransport
+
+from proxy.relay.faults import FAILURES
+from proxy.telemetry.logs import log
+
+EXCHANGES = 96  # Servers allow at least 100 streams (RFC 9113, 6.5.2), and the check needs one.
+QUIET_SECONDS = 30.0
+CHECK_SECONDS = 5.0
+_SUSPICIOUS_SECONDS = 0.4  # A wait that is given up sooner says nothing about the connection.
+
+
+class _Observed:
+    """A pyqwest transport that notes the HTTP version, which its httpx adapter drops."""
+
+    def __init__(self, pool: pyqwest.HTTPTransport) -> None:
+        self.pool = pool
+        self.version: pyqwest.HTTPVersion | None = None
+
+    async def execute(self, request: pyqwest.Request) -> pyqwest.Response:
+        response = await self.pool.execute(request)
+        self.version = response.http_version
+        return response
+
+
+class Lane:
+    """Keeps itself in `vacant` while it can take a request, and closes once it is left idle."""
+
+    def __init__(
+        self,
+        origin: str,
+        pool: pyqwest.HTTPTransport | httpx.AsyncBaseTransport,
+        vacant: dict["Lane", None],
+    ) -> None:
+        self.origin = origin
+        self.load = 0
+        self.heard = monotonic()
+        self.bodies: set[_Body] = set()
+        self._observed = None
+        if isinstance(pool, pyqwest.HTTPTransport):
+            self._observed = _Observed(pool)
+            self._transport: httpx.AsyncBaseTransport = AsyncPyqwestTransport(self._observed)
+        else:
+            self._transport = pool
+        self._pool = pool
+        self._vacant = vacant
+        self._is_trusted = True
+        self._doubt = asyncio.Event()
+        self._count(0)
+
+    @property
+    def is_http2(self) -> bool | None:
+        """None until the provider has answered."""
+        if self._observed is None:
+            return False
+        version = self._observed.version
+        return None if version is None else version == pyqwest.HTTPVersion.HTTP2
+
+    async def send(self, request: httpx.Request) -> httpx.Response:
+        start = monotonic()
+        self._count(+1)
+        try:
+            response = await self._transport.handle_async_request(request)
+        except BaseException as error:
+            was_given_up = isinstance(error, asyncio.CancelledError)
+            if was_given_up and monotonic() - max(start, self.heard) > _SUSPICIOUS_SECONDS:
+                self._is_trusted = False
+                self._doubt.set()
+            self._count(-1)
+            raise
+        self.heard = monotonic()
+        assert isinstance(response.stream, httpx.AsyncByteStream)
+        response.stream = body = _Body(self, response.stream)
+        self.bodies.add(body)
+        return response
+
+    def release(self, body: "_Body") -> None:
+        if body in self.bodies:
+            self.bodies.remove(body)
+            self._count(-1)
+
+    async def watch(self) -> None:
+        """Runs for as long as the lane is of use."""
+        try:
+            while self.load or (self._is_trusted and not self._is_quiet()):
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(QUIET_SECONDS / 3):
+                        await self._doubt.wait()
+                # On HTTP/1.1 a stream has a connection to itself, which no other request can test.
+                if self.is_http2 and self.load and (self._doubt.is_set() or self._is_quiet()):
+                    await self._check()
+                self._doubt.clear()
+        finally:
+            self._is_trusted = False
+            self._count(0)
+            await self._pool.aclose()
+
+    async def _check(self) -> None:
+        """Any answer will do. The request has no credential, and is meant for the first hop."""
+        start = monotonic()
+        request = httpx.Request("OPTIONS", self.origin, headers={"max-forwards": "0"})
+        try:
+            async with asyncio.timeout(CHECK_SECONDS):
+                await (await self._transport.handle_async_request(request)).aclose()
+        except TimeoutError:
+            pass
+        except FAILURES:  # No new stream is welcome, as after a GOAWAY. The old ones may be well.
+            self.heard = monotonic()
+        else:
+            self.heard = monotonic()
+        self._is_trusted = self.heard > start
+        self._count(0)
+        if not self._is_trusted and self.bodies:
+            log.warning("connection_silent", streams=len(self.bodies))
+            for body in list(self.bodies):
+                await body.aclose()  # Its reader gets an error, and opens the stream again.
+
+    def _is_quiet(self) -> bool:
+        return monotonic() - self.heard > QUIET_SECONDS
+
+    def _count(self, change: int) -> None:
+        self.load += change
+        if self._is_trusted and (self.load < EXCHANGES or self.is_http2 is False):
+            self._vacant[self] = None
+        else:
+            self._vacant.pop(self, None)
+
+
+class _Body(httpx.AsyncByteStream):
+    def __init__(self, lane: Lane, stream: httpx.AsyncByteStream) -> None:
+        self._lane = lane
+        self._stream = stream
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        lane = self._lane
+        async for chunk in self._stream:
+            lane.heard = monotonic()
+            yield chunk
+        if self not in lane.bodies:
+            raise httpx.ReadError("the stream was closed")
+        lane.release(self)
+
+    async def aclose(self) -> None:
+        if self in self._lane.bodies:  # One that was read to its end has closed itself.
+            self._lane.release(self)
+            await self._stream.aclose()
