@@ -21,7 +21,8 @@ def between_sections(written: dict[str, Any]) -> Iterator[KeyMistake]:
             if upstreams and wanted not in upstreams:
                 yield KeyMistake(f"tenants.{name}.upstreams", f"no upstream is named {wanted}")
     for name, upstream in upstreams.items():
-        if _is_on(upstream.get("dedicated")) and sum(_uses(t, name) for t in tenants.values()) > 1:
+        users = sum(_uses(tenant, name) for tenant in tenants.values())
+        if _is_on(upstream.get("dedicated")) and tenants and users != 1:
             message = "exactly one tenant may use it; give each tenant a list of upstreams"
             yield KeyMistake(f"upstreams.{name}.dedicated", message)
     if "admin_port" in written and not written.get("admin_keys"):

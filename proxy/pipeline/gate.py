@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 from urllib.parse import parse_qsl
 
-from proxy.accounts.fixed_windows import FailedAuthGuard
+from proxy.accounts.rates import LocalRate
 from proxy.config.schema import Config
 from proxy.errors import ProxyError, forbidden, invalid, no_such_session, unauthorized
 from proxy.identity.callers import Caller
@@ -18,6 +18,7 @@ from proxy.relay.client import Client
 from proxy.relay.forwarded import network_of
 
 _MAX_CREDENTIALS = 4  # In one request, as each may cost a signature check.
+_WATCHED_NETWORKS = 50_000  # In this process alone, so that strangers never reach the store.
 _SPREAD_SECONDS = 2  # How long a revocation takes to reach every replica.
 
 
@@ -43,10 +44,10 @@ class Gate:
         self._revocations = Revocations() if revocations is None else revocations
         self._host = HostLogin(config, directory, authenticate) if authenticate else None
         self._failure_rate = config.failed_auth
-        self._failures: FailedAuthGuard = (
+        self._failures: LocalRate = (
             previous._failures
             if previous and previous._failure_rate == config.failed_auth
-            else FailedAuthGuard(config.failed_auth)
+            else LocalRate(config.failed_auth, _WATCHED_NETWORKS)
         )
 
     async def identify(self, client: Client, match: Match, address: str) -> Visit:
@@ -102,9 +103,10 @@ class Gate:
 
     def counted(self, error: ProxyError, address: str) -> ProxyError:
         """Only a 401 counts against an address, so a valid caller there is never refused."""
-        if error.status != 401:
-            return error
-        return self._failures.answer(network_of(address), error)
+        if error.status == 401 and (wait := self._failures.hit(network_of(address))):
+            message = "Too many requests from this address had no valid credential."
+            return ProxyError(429, "too_many_failures", message, wait)
+        return error
 
     async def _caller(self, client: Client, query_name: str | None = None) -> Caller:
         """The caller may have lapsed: what that still allows depends on the request."""
