@@ -67,6 +67,8 @@ async def _act(session: Session, request: Request) -> None:
         case "error":
             detail = f"Decart's {session.model} worker stumbled in session {session.id}."
             session.events.emit("error", Problem(500, "Generation error", detail).body)
+        case "stall" | "resume" as action:
+            session.stalled = action == "stall"
         case "rotate-etag":
             session.rotate_etag()
         case "meter":

@@ -38,6 +38,7 @@ class Session:
         self.candidates = 0
         self.frames = 0
         self.generating = False
+        self.stalled = False  # The meter runs, and no video goes back.
         self.restart: Literal["requested", "answered"] | None = None
         self.reason: Reason | None = None
         self.ended = asyncio.Event()
@@ -53,7 +54,6 @@ class Session:
         self._image_checksum: int | None = None
         self._peer = Peer(self.on_frame)
         self._peer_lock = asyncio.Lock()
-        self._cut = False
         self._media_flowed = False
         self._created = time.monotonic()
         self._idle_deadline = self._created + settings.inactivity_seconds
@@ -97,24 +97,19 @@ class Session:
             await self._peer.add_candidates(candidates)
 
     async def request_restart(self, ice_servers: list[Json], *, cut: bool) -> None:
-        self.restart, self._cut = "requested", cut
+        self.restart = "requested"
         self._idle_deadline = max(self._idle_deadline, time.monotonic() + RESTART_GRACE_SECONDS)
         if cut:
-            async with self._peer_lock:
-                await self._peer.cut()
+            self._peer.block_direct_path()
             self._media_flowed = False
         self.events.emit("ice-restart", {"ice_servers": ice_servers})
 
     async def answer_restart(self, offer: str) -> str:
-        """aiortc cannot restart ICE, so a new peer takes over. Browsers accept that."""
         async with self._peer_lock:
             if self.restart != "requested" or self.reason:
                 raise malformed("a new offer is accepted only once, after an ice-restart event")
-            successor = Peer(self.on_frame, relay_only=self._cut)
-            answer, candidates = await successor.answer(offer)
-            await successor.start()
-            await self._peer.cut()
-            self._peer, self.restart, self._media_flowed = successor, "answered", False
+            self._peer, answer, candidates = await self._peer.restart(offer)
+            self.restart, self._media_flowed = "answered", False
         self._trickle(candidates)
         return answer
 
@@ -176,7 +171,7 @@ class Session:
             return None
         self.frames += 1
         self.start_meter()
-        return self.effect
+        return None if self.stalled else self.effect
 
     async def _keep_ticking(self) -> None:
         while True:
