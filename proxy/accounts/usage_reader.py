@@ -1,75 +1,170 @@
 """Finds usage records in log files, among whatever else is there."""
 
-import gzip
-import io
+import ast
+import json
 import re
-import sys
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
 import orjson
 
+from proxy.accounts.log_files import read_entries
+from proxy.accounts.log_wrappers import Piece, contents_of, is_a_programs_line, without_prefixes
 from proxy.accounts.usage import VERSION
-from proxy.config.reader import encoding_of
 from proxy.errors import UsageError
 
 Record = dict[str, Any]
 
-_LONGEST_LINE = 1024 * 1024
-# What kubectl, Compose and container runtimes put before a line. Any other text before a record
-# means that some other program is quoting it, perhaps from a stranger's request.
-_PREFIX = re.compile(r"[\ufeff\s]*(?:\[[\w/.-]+\] |[\w.-]+ +\| |\d{4}-\d\d-\d\dT\S+ |std\w+ F )*")
-_MARK = re.compile(r"event\\?\"?: ?\\?\"usage")
+# Either end of a record, however often it has been quoted.
+_MARK = re.compile(
+    r"""event(?:\\*["']+ *(?::|=>) *\\*["']+|: ["']?)usage\b|\busage +v=\d"""
+    r"""|phase[\\"]+: ?[\\"]+(?:started|running|ended|billed)[\\"]+, ?[\\"]+tenant"""
+)
+_TERMINAL_HEAD = re.compile(r"\d\d:\d\d:\d\d \[\w+ *\] (\w+) *")
+_TERMINAL_FIELD = re.compile(r"""(\w+)=('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[\w.+-]+)(?:\s+|$)""")
+_BETWEEN_DOCUMENTS = re.compile(r"[\s,\]\x1e]*")
+_DECODER = json.JSONDecoder()
+_DOCKER_SPLITS_AT = 16 * 1024
+_MOST_HELD = 4 * 1024 * 1024  # Characters of unfinished lines.
 
 
-def read_records(name: str, damaged: Callable[[str], None], take: Callable[[Record], None]) -> None:
-    """Gives `take` each record of a file, or of standard input for `-`.
+def read_records(name: str, damaged: Callable[[str], None], take: Callable[[Record], None]) -> int:
+    """Gives `take` each record of a file, or of standard input for `-`, and counts them.
 
     A line that looks like a record and cannot be used goes to `damaged`, as `file:line`.
     """
-    try:
-        for number, line in enumerate(_lines(name), 1):
-            if "usage" not in line:
-                continue
+    return _Reader(name, damaged, take).read()
+
+
+class _Reader:
+    """Its `_open` methods say whether they have accounted for what they were given."""
+
+    def __init__(
+        self, name: str, damaged: Callable[[str], None], take: Callable[[Record], None]
+    ) -> None:
+        self._name, self._damaged, self._take = name, damaged, take
+        self._number = self._count = self._held = 0
+        self._unfinished: dict[str, list[tuple[int, str]]] = {}
+
+    def read(self) -> int:
+        for number, entry in read_entries(self._name):
+            self._number = number
             try:
-                if record := _parse(line):
-                    if record["v"] > VERSION:
-                        message = f"a record of version {record['v']}; use a newer signaling-proxy"
-                        raise UsageError(f"{name}:{number}: {message}")
-                    take(record)
-            except (ValueError, TypeError, LookupError):
-                if _MARK.search(line):
-                    damaged(f"{name}:{number}")
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise UsageError(f"{name}: the gzip data is damaged or cut short") from None
-    except OSError as error:
-        raise UsageError(f"{name}: {error.strerror}") from None
+                self._open(entry)
+            except RecursionError:
+                self._suspect(entry if isinstance(entry, str) else "")
+            if self._held > _MOST_HELD:
+                self._give_up_on_pieces()
+        self._give_up_on_pieces()
+        return self._count
+
+    def _open(self, value: object, time: object = None) -> bool:
+        match value:
+            case Piece():
+                return self._open_piece(value)
+            case str():
+                return self._open_text(value)
+            case dict():
+                return self._open_object(value, time)
+            case list() if any(isinstance(item, str) and item[:1] != "{" for item in value):
+                return self._suspect(str(value))  # Fields of one line, and no list of lines.
+            case list():
+                return sum(self._open(item) for item in value) > 0
+        return False
+
+    def _open_text(self, text: str) -> bool:
+        if not text.startswith('{"'):
+            bare = without_prefixes(text)
+            if isinstance(bare, Piece):
+                return self._open_piece(bare)
+            if head := _TERMINAL_HEAD.match(bare):
+                return head[1] != "usage" or self._open_terminal_record(bare, head.end())
+            documents = _documents(bare.lstrip(", ")) if bare[:1] in '{[,"' else None
+        elif text.startswith('{"time":"') and "usage" not in text and '"level":"' in text[:60]:
+            return self._suspect(text) if "phase" in text else True  # Most of the proxy's log.
+        else:
+            documents = _documents(text)
+        return self._suspect(text) if documents is None else sum(map(self._open, documents)) > 0
+
+    def _open_object(self, document: dict[str, Any], time: object) -> bool:
+        event = document.get("event")
+        if event == "usage" and not {"v", "phase"}.isdisjoint(document):
+            # Google moves a line's time to the envelope.
+            return self._accept(document if "time" in document else {**document, "time": time})
+        contents = list(contents_of(document))
+        if not is_a_programs_line(document):
+            opened = sum(self._open(inner, document.get("timestamp")) for inner in contents)
+            return opened > 0 or self._suspect(str(document))
+        # Only the operator can know whether it was a collector that logged a whole record so.
+        for inner in (*contents, event, document.get("msg")):
+            if (text := str(inner.text if isinstance(inner, Piece) else inner)).startswith("{"):
+                self._suspect(text)
+        return True
+
+    def _open_terminal_record(self, line: str, position: int) -> bool:
+        record: Record = {}
+        try:
+            while field := _TERMINAL_FIELD.match(line, position):
+                record[field[1]], position = ast.literal_eval(field[2]), field.end()
+        except (ValueError, SyntaxError):
+            return self._report()
+        is_whole = position == len(line) and "reason" in record
+        return self._accept(record) if is_whole else self._report()
+
+    def _open_piece(self, piece: Piece) -> bool:
+        if not piece.is_last:
+            self._unfinished.setdefault(piece.source, []).append((self._number, piece.text))
+            self._held += len(piece.text) + len(piece.source)
+            return True
+        earlier = [text for _, text in self._unfinished.pop(piece.source, [])]
+        self._held -= sum(len(text) + len(piece.source) for text in earlier)
+        return self._open_text("".join(earlier) + piece.text)
+
+    def _give_up_on_pieces(self) -> None:
+        """Some shippers drop Docker's newlines, and then each short piece is a whole line."""
+        unfinished, self._unfinished, self._held = self._unfinished, {}, 0
+        for source, pieces in unfinished.items():
+            for number, text in pieces:
+                self._number = number
+                if len(text) >= _DOCKER_SPLITS_AT:
+                    self._suspect(text)
+                    self._unfinished[source] = [(number, "...")]  # The rest starts no line.
+                else:
+                    self._open_piece(Piece(source, text, is_last=True))
+
+    def _accept(self, record: Record) -> bool:
+        try:
+            if record["v"] > VERSION:
+                message = f"a record of version {record['v']}; use a newer signaling-proxy"
+                raise UsageError(f"{self._name}:{self._number}: {message}")
+            self._take(record)
+        except (ValueError, TypeError, LookupError, OverflowError):
+            return self._report()
+        self._count += 1
+        return True
+
+    def _suspect(self, text: str) -> bool:
+        return bool(_MARK.search(text)) and self._report()
+
+    def _report(self) -> bool:
+        self._damaged(f"{self._name}:{self._number}")
+        return True
 
 
-def _lines(name: str) -> Iterator[str]:
-    with ExitStack() as files:
-        raw = sys.stdin.buffer if name == "-" else files.enter_context(Path(name).open("rb"))
-        file = cast(io.BufferedReader, raw)
-        if file.peek(2).startswith(b"\x1f\x8b"):
-            file = io.BufferedReader(files.enter_context(gzip.GzipFile(fileobj=file)))
-        start = file.peek(6)
-        if start.startswith((b"PK\x03\x04", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh9")):
-            raise UsageError(f"{name}: only gzip is read; unpack it to standard input")
-        text = io.TextIOWrapper(file, encoding_of(start), errors="replace")
-        files.callback(text.detach)
-        while line := text.readline(_LONGEST_LINE):
-            yield line
-
-
-def _parse(line: str) -> Record | None:
-    if not line.startswith("{") and (prefix := _PREFIX.match(line)):
-        line = line[prefix.end() :]
-    document = orjson.loads(line)
-    if not isinstance(document, dict):
-        raise TypeError
-    if isinstance(document.get("log"), str):  # Docker's json-file driver.
-        return _parse(document["log"])
-    return document if document.get("event") == "usage" else None
+def _documents(text: str) -> list[object] | None:
+    """The JSON values that make up the text, or None if there is anything else in it."""
+    try:
+        return [orjson.loads(text.rstrip(", \n"))]
+    except orjson.JSONDecodeError:
+        documents, position = [], 0
+    while position < len(text):
+        try:
+            document, position = _DECODER.raw_decode(text, position)
+        except ValueError:
+            return None
+        if not isinstance(document, dict | list):
+            return None
+        documents.append(document)
+        gap = _BETWEEN_DOCUMENTS.match(text, position)
+        position = gap.end() if gap else position
+    return documents

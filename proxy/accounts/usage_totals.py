@@ -2,25 +2,54 @@
 
 import sys
 from collections import defaultdict
-from dataclasses import dataclass
-from datetime import date, datetime
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
 from decimal import Decimal
 
 from proxy.accounts.usage_reader import Record
+from proxy.store.records import Basis, ClosedSession, Facts
 
-_RANKS = {"started": 0, "running": 1, "ended": 2, "billed": 3}
-_FINAL = _RANKS["ended"]
+_IS_FINAL = {"started": False, "running": False, "ended": True, "billed": True}
 
 
 @dataclass(slots=True)
-class _Session:
-    tenant: str
-    user: str | None
-    model: str | None
-    rank: int = 0
-    seconds: float = 0
-    longest: float | None = None  # By the provider's cap.
-    lasted: float | None = None  # By the clock, if an end was seen without a figure.
+class Session:
+    """What the logs say of one session."""
+
+    facts: Facts
+    closed: ClosedSession | None = None  # The worthiest figure, as the store would have it.
+    running: float = 0
+    cap: float | None = None
+    # Release 0.1.0 states no bounds for an end without a figure.
+    bare_end: tuple[float, str] | None = None
+
+    @property
+    def has_ended(self) -> bool:
+        return bool(self.closed or self.bare_end)
+
+    def outcome(self) -> ClosedSession | None:
+        """Without a figure it is an estimate, or None if nothing bounds that."""
+        if self.closed:
+            return replace(self.closed, facts=self.facts)
+        ended, reason = self.bare_end or (None, "")
+        lasted = None if ended is None else round(ended - self.facts.started, 3)
+        bounds = [bound for bound in (self.cap, lasted) if bound is not None]
+        if not bounds:
+            return None
+        most = max(self.running, min(bounds))
+        ended = ended or self.facts.started + most
+        return ClosedSession(self.facts, ended, self.running, most, "estimate", reason or None)
+
+    def column(self, name: str) -> str | None:
+        if name == "started":
+            return _text(self.facts.started, "seconds")
+        if name not in ("ended", "basis", "reason"):
+            value: str | None = getattr(self.facts, name)
+            return value
+        if not self.has_ended or not (outcome := self.outcome()):
+            return None
+        return _text(outcome.ended, "milliseconds") if name == "ended" else getattr(outcome, name)
 
 
 @dataclass(slots=True)
@@ -32,53 +61,112 @@ class Total:
     open_min_seconds: Decimal = Decimal()
     open_max_seconds: Decimal | None = Decimal()
 
+    def add(self, session: Session) -> None:
+        outcome = session.outcome()
+        # Through text, so that 0.1 and 0.2 make 0.3.
+        seconds = Decimal(str(outcome.seconds if outcome else session.running))
+        if outcome and outcome.basis != "estimate":
+            self.sessions += 1
+            self.seconds += seconds
+            return
+        self.open_sessions += 1
+        self.open_min_seconds += seconds
+        if outcome and self.open_max_seconds is not None:
+            self.open_max_seconds += Decimal(str(outcome.max_seconds))
+        else:
+            self.open_max_seconds = None
+
 
 class Totals:
     """A session belongs to the UTC day of its start, which every one of its records states."""
 
-    def __init__(self, first_day: date, last_day: date) -> None:
-        self._days = first_day.isoformat(), last_day.isoformat()
-        self._sessions: dict[str, _Session] = {}
+    def __init__(
+        self, first_day: date = date.min, last_day: date = date.max, tenants: Collection[str] = ()
+    ) -> None:
+        self._first_day, self._last_day, self._tenants = first_day, last_day, tenants
+        self.sessions: dict[str, Session] = {}
 
     def add(self, record: Record) -> None:
         """Raises ValueError, TypeError or KeyError, and changes nothing, if it is malformed."""
-        rank, started = _RANKS[record["phase"]], datetime.fromisoformat(record["started"])
-        seconds, longest = _figure(record["seconds"]), _figure(record["max_seconds"])
-        lasted = None
-        if rank >= _FINAL and seconds is None:
-            lasted = max(0, (datetime.fromisoformat(record["time"]) - started).total_seconds())
-        user, model = _name(record["user"]), _name(record["model"])
-        if not self._days[0] <= record["started"][:10] <= self._days[1]:
-            return
-        if not (session := self._sessions.get(record["session"])):
-            session = _Session(sys.intern(record["tenant"]), user, model)
-            self._sessions[record["session"]] = session
-        session.user = session.user or user
-        if seconds is not None and (rank, seconds) > (session.rank, session.seconds):
-            session.rank, session.seconds = rank, seconds
-        if longest is not None:
-            session.longest = max(longest, session.longest or 0)
-        if lasted is not None and (session.lasted is None or lasted < session.lasted):
-            session.lasted = lasted
+        started = _moment(record["started"])
+        facts = _facts(record, int(started.timestamp()))
+        seconds, cap = _figure(record.get("seconds")), _figure(record.get("max_seconds"))
+        is_final = _IS_FINAL[record["phase"]]
+        ended = _end_of(record) if is_final else None
+        closed = _closed(record, facts, ended) if is_final else None
+        reason = _name(record.get("reason"))
 
-    def by(self, columns: list[str]) -> dict[tuple[str | None, ...], Total]:
+        if not self._first_day <= started.date() <= self._last_day:
+            return
+        if self._tenants and facts.tenant not in self._tenants:
+            return
+        if not (session := self.sessions.get(facts.session)):
+            session = self.sessions[facts.session] = Session(facts)
+        elif facts != session.facts:
+            session.facts = _merged(session.facts, facts)
+        if closed:
+            session.closed = max(closed, session.closed or closed, key=_precedence)
+            return
+        if record["phase"] == "running":
+            session.running = max(session.running, seconds or 0)
+        if cap is not None:
+            session.cap = max(cap, session.cap or 0)
+        if ended is not None:
+            end = ended, reason or ""
+            session.bare_end = min(end, session.bare_end or end)
+
+    def by(self, columns: Sequence[str]) -> dict[tuple[str | None, ...], Total]:
         totals: dict[tuple[str | None, ...], Total] = defaultdict(Total)
-        for session in self._sessions.values():
-            total = totals[tuple(getattr(session, column) for column in columns)]
-            # Through text, so that 0.1 and 0.2 make 0.3.
-            seconds = Decimal(str(session.seconds))
-            if session.rank >= _FINAL:
-                total.sessions += 1
-                total.seconds += seconds
-                continue
-            total.open_sessions += 1
-            total.open_min_seconds += seconds
-            bounds = [bound for bound in (session.longest, session.lasted) if bound is not None]
-            if bounds and total.open_max_seconds is not None:
-                total.open_max_seconds += max(seconds, Decimal(str(min(bounds))))
-            else:
-                total.open_max_seconds = None
+        for session in self.sessions.values():
+            totals[tuple(map(session.column, columns))].add(session)
         return dict(sorted(totals.items(), key=lambda item: [name or "" for name in item[0]]))
+
+
+def _facts(record: Record, started: int) -> Facts:
+    session, tenant = record["session"], _name(record["tenant"])
+    if not (tenant and isinstance(session, str) and session.encode()):
+        raise ValueError
+    user, upstream, model, tier = (
+        _name(record.get(key)) for key in ("user", "upstream", "model", "tier")
+    )
+    return Facts(session, tenant, user, upstream or "", model, tier, started)
+
+
+def _merged(known: Facts, new: Facts) -> Facts:
+    """An older replica's records have no tier, and those of a listed session may have no user."""
+    return replace(
+        known,
+        user=known.user or new.user,
+        model=known.model or new.model,
+        tier=known.tier or new.tier,
+        started=min(known.started, new.started),
+    )
+
+
+def _end_of(record: Record) -> float | None:
+    """Release 0.1.0 has only the line's own time, and on a terminal not even that."""
+    text = record.get("ended") or record.get("time")
+    return round(_moment(text).timestamp(), 3) if text else None
+
+
+def _closed(record: Record, facts: Facts, ended: float | None) -> ClosedSession | None:
+    basis: Basis = "clock" if record.get("basis") == "clock" else "provider"
+    least = most = _figure(record.get("seconds"))
+    if least is None:
+        basis = "estimate"
+        least, most = _figure(record.get("min_seconds")), _figure(record.get("max_seconds"))
+    if least is None or most is None:
+        return None
+    is_billed = record["phase"] == "billed" and basis != "estimate"
+    reason = _name(record.get("reason"))
+    return ClosedSession(
+        facts, ended or facts.started + most, least, most, basis, reason, is_billed
+    )
+
+
+def _precedence(closed: ClosedSession) -> tuple[object, ...]:
+    """Of two that are worth the same, the store keeps the first."""
+    return closed.worth, -closed.ended, -closed.max_seconds, closed.basis, closed.reason or ""
 
 
 def _figure(value: object) -> float | None:
@@ -86,8 +174,23 @@ def _figure(value: object) -> float | None:
         return None
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1e9:
         raise ValueError
-    return value
+    return round(value, 3)
 
 
 def _name(value: str | None) -> str | None:
-    return None if value is None else sys.intern(value)
+    if value is None:
+        return None
+    name = sys.intern(value)
+    name.encode()  # Refuses bytes that were not UTF-8.
+    return name
+
+
+def _moment(text: str) -> datetime:
+    moment = datetime.fromisoformat(text)
+    if not 1970 < moment.year < 9000:
+        raise ValueError
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _text(seconds: float, precision: str) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec=precision).replace("+00:00", "Z")

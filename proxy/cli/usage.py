@@ -1,64 +1,107 @@
 import argparse
-import csv
 import dataclasses
-import io
 import json
 import sys
 from datetime import date
-from decimal import Decimal
 
+from proxy.accounts.tables import Cell, to_csv, to_table
 from proxy.accounts.usage_reader import read_records
 from proxy.accounts.usage_totals import Total, Totals
 from proxy.errors import UsageError
 
-Cell = str | int | Decimal | None
 _SHOWN_WARNINGS = 10
+_GROUPS = ["tenant", "day", "user", "model", "tier", "upstream", "session"]
+_OF_A_SESSION = [
+    "started",
+    "session",
+    "user",
+    "upstream",
+    "model",
+    "tier",
+    "ended",
+    "basis",
+    "reason",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_log_arguments(parser)
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="a log, plain or gzip; - for stdin"
+        "--by", choices=_GROUPS, action="append", default=[], help="group by it; may be repeated"
     )
-    parser.add_argument("--by", choices=["tenant", "user", "model"], default="tenant")
-    for flag, name, default in (("--from", "first", date.min), ("--to", "last", date.max)):
-        meaning = f"the {name} UTC day on which a counted session started"
-        parser.add_argument(
-            flag, dest=name, type=_day, default=default, metavar="DAY", help=meaning
-        )
     formats = parser.add_mutually_exclusive_group()
     formats.add_argument("--csv", action="store_true", help="print CSV, not a table")
     formats.add_argument("--json", action="store_true", help="print JSON, not a table")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.first > arguments.last:
-        raise UsageError("--from is later than --to")
-    totals, damaged = Totals(arguments.first, arguments.last), 0
-
-    def warn(place: str) -> None:
-        nonlocal damaged
-        damaged += 1
-        if damaged <= _SHOWN_WARNINGS:
-            print(f"warning: {place}: skipped a damaged usage record", file=sys.stderr)
-
-    for name in arguments.files:
-        read_records(name, warn, totals.add)
-    if damaged > _SHOWN_WARNINGS:
-        print(f"warning: skipped {damaged} damaged usage records in all", file=sys.stderr)
-
+    totals, status = read_logs(arguments)
     # Two tenants may each have a user or a model of the same name.
-    groups = list(dict.fromkeys(["tenant", arguments.by]))
+    wanted = [_OF_A_SESSION if group == "session" else [group] for group in arguments.by]
+    groups = list(dict.fromkeys(["tenant", *(name for names in wanted for name in names)]))
     figures = [field.name for field in dataclasses.fields(Total)]
+    header = groups + figures
     rows: list[list[Cell]] = [
         [*names, *(getattr(total, figure) for figure in figures)]
         for names, total in totals.by(groups).items()
     ]
-    if not rows:
-        print("warning: no usage record was found for these days", file=sys.stderr)
-    render = _json if arguments.json else _csv if arguments.csv else _table
-    sys.stdout.buffer.write(render(groups + figures, rows).encode())
-    sys.stdout.flush()
-    return 0
+    if arguments.json:
+        objects = [dict(zip(header, row, strict=True)) for row in rows]
+        text = json.dumps(objects, indent=2, default=float) + "\n"
+    else:
+        text = to_csv(header, rows) if arguments.csv else to_table(header, rows, len(groups))
+    sys.stdout.buffer.write(text.encode())
+    return status
+
+
+def add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="a log, plain or gzip; - for stdin"
+    )
+    parser.add_argument(
+        "--tenant", action="append", default=[], metavar="NAME", help="only it; may be repeated"
+    )
+    for flag, name, default in (("--from", "first", date.min), ("--to", "last", date.max)):
+        meaning = f"the {name} UTC day on which a counted session started"
+        parser.add_argument(
+            flag, dest=name, type=_day, default=default, metavar="DAY", help=meaning
+        )
+    parser.add_argument(
+        "--allow-gaps",
+        action="store_true",
+        help="exit with 0 even if a record is damaged or a file has none",
+    )
+
+
+def read_logs(arguments: argparse.Namespace) -> tuple[Totals, int]:
+    """Also gives the exit status, which is 1 if the totals may be short."""
+    if arguments.first > arguments.last:
+        raise UsageError("--from is later than --to")
+    totals = Totals(arguments.first, arguments.last, arguments.tenant)
+    damaged, barren = 0, 0
+
+    def skip(place: str) -> None:
+        nonlocal damaged
+        damaged += 1
+        if damaged <= _SHOWN_WARNINGS:
+            _warn(f"{place}: skipped a usage record that is damaged, or inside unknown text")
+
+    for name in arguments.files:
+        if not read_records(name, skip, totals.add):
+            barren += 1
+            _warn(f"{name}: no usage record was found in it")
+    if damaged > _SHOWN_WARNINGS:
+        _warn(f"skipped {damaged} damaged usage records in all")
+    if not totals.sessions and barren < len(arguments.files):
+        _warn(f"no usage record was found for these days{' and tenants' * bool(arguments.tenant)}")
+    if (damaged or barren) and not arguments.allow_gaps:
+        print("error: the totals may be short; --allow-gaps accepts that", file=sys.stderr)
+        return totals, 1
+    return totals, 0
+
+
+def _warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)
 
 
 def _day(text: str) -> date:
@@ -66,45 +109,3 @@ def _day(text: str) -> date:
         return date.fromisoformat(text)
     except ValueError:
         raise argparse.ArgumentTypeError("expected a day such as 2026-12-31") from None
-
-
-def _text(cell: Cell) -> str:
-    return (
-        f"{cell.normalize():f}" if isinstance(cell, Decimal) else "" if cell is None else str(cell)
-    )
-
-
-def _json(header: list[str], rows: list[list[Cell]]) -> str:
-    return (
-        json.dumps([dict(zip(header, row, strict=True)) for row in rows], indent=2, default=float)
-        + "\n"
-    )
-
-
-def _csv(header: list[str], rows: list[list[Cell]]) -> str:
-    def inert(text: str) -> str:
-        # A spreadsheet would run a user's name that looks like a formula.
-        is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r", "'")
-        return f"'{text}" if is_formula else text
-
-    output = io.StringIO()
-    csv.writer(output).writerows([header, *([inert(_text(cell)) for cell in row] for row in rows)])
-    return output.getvalue()
-
-
-def _table(header: list[str], rows: list[list[Cell]]) -> str:
-    def shown(cell: Cell) -> str:
-        # A terminal would obey the control characters in a user's name.
-        return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in _text(cell)) or "-"
-
-    lines = [header, *([shown(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    names = header.index("sessions")
-    return "".join(
-        "  ".join(
-            text.ljust(width) if position < names else text.rjust(width)
-            for position, (text, width) in enumerate(zip(line, widths, strict=True))
-        )
-        + "\n"
-        for line in lines
-    )

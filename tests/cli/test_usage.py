@@ -8,24 +8,7 @@ import pytest
 
 from proxy.cli import main
 from tests.support.processes import run_command
-
-
-def record(session, phase, seconds=None, **fields):
-    line = {
-        "time": "2026-03-01T10:00:30Z",
-        "event": "usage",
-        "v": 1,
-        "phase": phase,
-        "tenant": "acme",
-        "user": "ada",
-        "upstream": "video",
-        "model": "studio",
-        "session": session,
-        "started": "2026-03-01T10:00:00Z",
-        "seconds": seconds,
-        "max_seconds": 600,
-    }
-    return json.dumps(line | fields, separators=(",", ":"))
+from tests.support.usage_logs import LINES, TOTAL, record
 
 
 @pytest.fixture
@@ -42,27 +25,6 @@ def usage(tmp_path, capsys):
 @pytest.fixture
 def totals(usage):
     return lambda lines, *flags: json.loads(usage(lines, "--json", *flags).out)
-
-
-LINES = [
-    record("summary wins", "running", 5),
-    record("summary wins", "ended", 9),
-    record("summary wins", "billed", 0.1),
-    record("event only", "running", 7),
-    record("event only", "ended", 0.2),
-    record("open", "started"),
-    record("open", "running", 5),
-    record("open", "running", 10.5),
-    record("ended without a figure", "ended"),
-]
-TOTAL = {
-    "tenant": "acme",
-    "sessions": 2,
-    "seconds": 0.3,
-    "open_sessions": 2,
-    "open_min_seconds": 10.5,
-    "open_max_seconds": 630,
-}
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -108,9 +70,29 @@ def test_other_lines_never_count_and_damaged_records_are_named(usage):
         record("x", "billed", -1),
         record("x", "billed", 1, user=[]),
     ]
-    output = usage([*others, *damaged, *LINES], "--json")
+    output = usage([*others, *damaged, *LINES], "--json", status=1)
     assert json.loads(output.out) == [TOTAL]
-    assert [line.split(":")[2] for line in output.err.splitlines()] == ["4", "5", "6", "7"]
+    *warnings, verdict = output.err.splitlines()
+    assert [line.split(":")[2] for line in warnings] == ["4", "5", "6", "7"]
+    assert "--allow-gaps" in verdict
+    assert usage([*damaged, *LINES], "--json", "--allow-gaps").out == output.out
+
+
+@pytest.mark.parametrize("content", ["", "-- No entries --", '{"event":"request"}'])
+def test_a_file_without_a_record_is_named(usage, tmp_path, content):
+    (tmp_path / "b.log").write_text(content)
+    output = usage(LINES, str(tmp_path / "b.log"), "--json", status=1)
+    assert json.loads(output.out) == [TOTAL] and "b.log: no usage record" in output.err
+    assert "b.log" in usage(LINES, str(tmp_path / "b.log"), "--allow-gaps").err
+
+
+def test_days_without_a_session_are_no_gap(usage):
+    assert "these days" in usage(LINES, "--from", "2027-01-01").err
+
+
+def test_a_name_in_another_encoding_is_not_changed_in_silence(usage):
+    line = record("a", "billed", 1).replace("ada", "zoë")
+    assert ":1: skipped" in usage(line.encode("cp1252"), status=1).err
 
 
 def test_a_session_belongs_to_the_day_of_its_start(totals):
@@ -134,6 +116,62 @@ def test_groups_stay_within_their_tenant(totals):
     ]
     assert by_user == [("acme", None, 4), ("acme", "ada", 1), ("other", "ada", 2)]
     assert [row["seconds"] for row in totals(lines, "--by", "model")] == [5, 2]
+
+
+def test_groups_combine_and_tenants_are_chosen(totals):
+    lines = [
+        record("a", "billed", 1),
+        record("b", "billed", 2, model="draft"),
+        record("c", "billed", 4, started="2026-03-01T23:30:00-01:00"),
+        record("d", "billed", 8, tenant="other"),
+    ]
+    rows = totals(lines, "--by", "day", "--by", "model", "--tenant", "acme")
+    assert [(row["day"], row["model"], row["seconds"]) for row in rows] == [
+        ("2026-03-01", "draft", 2),
+        ("2026-03-01", "studio", 1),
+        ("2026-03-02", "studio", 4),
+    ]
+    assert len(totals(lines, "--tenant", "acme", "--tenant", "other")) == 2
+
+
+def test_totals_have_milliseconds_at_most(totals):
+    lines = [
+        record("a", "billed", 12.056647),
+        record("b", "ended", time="2026-03-01T10:00:01.2346Z"),
+    ]
+    (total,) = totals(lines)
+    assert (total["seconds"], total["open_max_seconds"]) == (12.057, 1.235)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_session_shows_its_worthiest_figure(totals, seed):
+    end = {"ended": "2026-03-01T10:00:20.500Z", "tier": "fast"}
+    estimate = end | {"basis": "estimate", "min_seconds": 5, "max_seconds": 20.5, "reason": "lost"}
+    lines = [
+        record("a", "started"),
+        record("a", "ended", **estimate),
+        record("a", "ended", **estimate | {"ended": "2026-03-01T10:00:40Z", "max_seconds": 40}),
+        record("b", "ended", **estimate),
+        record("b", "ended", 4, basis="provider", **end),
+        record("c", "ended", 20.5, basis="clock", **end),
+        record("d", "running", 3),
+    ]
+    random.Random(seed).shuffle(lines)
+    wanted = [
+        "session",
+        "tier",
+        "ended",
+        "basis",
+        "seconds",
+        "open_min_seconds",
+        "open_max_seconds",
+    ]
+    assert [[row[key] for key in wanted] for row in totals(lines, "--by", "session")] == [
+        ["a", "fast", end["ended"], "estimate", 0, 5, 20.5],
+        ["b", "fast", end["ended"], "provider", 4, 0, 0],
+        ["c", "fast", end["ended"], "clock", 20.5, 0, 0],
+        ["d", None, None, None, 0, 3, 600],
+    ]
 
 
 def test_a_users_name_stays_text(usage):
