@@ -30,9 +30,13 @@ _NO_PROXY = pyqwest.Proxy("http://unused.invalid", no_proxy="*,0.0.0.0/0,::/0")
 class _Way(Enum):
     NEGOTIATED = 1
     HTTP1 = 2
+    HTTP2 = 3  # Once it is known to be on offer. A burst then waits for one connection.
     # httpx's own transport. OpenSSL accepts certificates that rustls does not, above all one that
     # is its own authority, which is what `openssl req -x509` makes.
-    OPENSSL = 3
+    OPENSSL = 4
+
+
+_VERSIONS = {_Way.HTTP1: pyqwest.HTTPVersion.HTTP1, _Way.HTTP2: pyqwest.HTTPVersion.HTTP2}
 
 
 class Connections(httpx.AsyncBaseTransport):
@@ -43,6 +47,7 @@ class Connections(httpx.AsyncBaseTransport):
         self._ca_file = egress.ca_file
         self._usual_way = _Way.NEGOTIATED if http2 else _Way.HTTP1
         self._ways: dict[str, _Way] = {}
+        self._on_http2: set[str] = set()
         self._vacant: dict[tuple[str, _Way, bool], dict[Lane, None]] = {}
         self._watchers: dict[Lane, asyncio.Task[None]] = {}
         # Read now, as a lane may be opened when the file is gone or no descriptor is free.
@@ -59,7 +64,7 @@ class Connections(httpx.AsyncBaseTransport):
             self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
         way = self._ways.get(origin, self._usual_way)
         try:
-            return await self._lane(origin, way, request).send(request)
+            return await self._send(self._lane(origin, way, request), request)
         except httpx.TransportError as error:
             if way is _Way.NEGOTIATED and is_beyond_http2(error):
                 self._remember(origin, _Way.HTTP1, "its headers cannot be read on HTTP/2")
@@ -75,6 +80,18 @@ class Connections(httpx.AsyncBaseTransport):
             watcher.cancel()
         await asyncio.gather(*watchers, return_exceptions=True)
 
+    async def _send(self, lane: Lane, request: httpx.Request) -> httpx.Response:
+        try:
+            response = await lane.send(request)
+        except httpx.ConnectError:
+            if lane.is_http2:  # It may be on offer no longer.
+                self._on_http2.discard(lane.origin)
+                lane.retire()
+            raise
+        if lane.is_http2:
+            self._on_http2.add(lane.origin)
+        return response
+
     def _remember(self, origin: str, way: _Way, cause: str) -> None:
         if self._ways.get(origin) is not way:
             log.warning("http2_given_up", origin=origin, cause=cause)
@@ -87,7 +104,11 @@ class Connections(httpx.AsyncBaseTransport):
         key = (origin, way, not isinstance(request.stream, httpx.ByteStream))
         if vacant := self._vacant.get(key):
             return next(iter(vacant))
-        lane = Lane(origin, self._pool(origin, way), self._vacant.setdefault(key, {}))
+        if way is _Way.NEGOTIATED and origin in self._on_http2:
+            way = _Way.HTTP2
+        usual = None if origin.startswith("https") else pyqwest.HTTPVersion.HTTP1
+        vacant = self._vacant.setdefault(key, {})
+        lane = Lane(origin, self._pool(origin, way), vacant, _VERSIONS.get(way, usual))
         self._watchers[lane] = asyncio.create_task(lane.watch())
         self._watchers[lane].add_done_callback(lambda _: self._forget(lane))
         return lane
@@ -95,6 +116,7 @@ class Connections(httpx.AsyncBaseTransport):
     def _forget(self, lane: Lane) -> None:
         del self._watchers[lane]
         if all(other.origin != lane.origin for other in self._watchers):
+            self._on_http2.discard(lane.origin)
             self._vacant = {key: one for key, one in self._vacant.items() if key[0] != lane.origin}
 
     def _pool(self, origin: str, way: _Way) -> pyqwest.HTTPTransport | httpx.AsyncBaseTransport:
@@ -104,7 +126,7 @@ class Connections(httpx.AsyncBaseTransport):
         needs_tls = origin.startswith("https") or (self.proxy or "").lower().startswith("https")
         return pyqwest.HTTPTransport(
             tls_ca_cert=self._authorities if needs_tls else None,
-            http_version=pyqwest.HTTPVersion.HTTP1 if way is _Way.HTTP1 else None,
+            http_version=_VERSIONS.get(way),
             http2_settings=pyqwest.HTTP2Settings(stream_window_size=_WINDOW_BYTES),
             proxy=self.proxy or _NO_PROXY,
             connect_timeout=_CONNECT_SECONDS,

@@ -20,19 +20,37 @@ EXCHANGES = 96  # Servers allow at least 100 streams (RFC 9113, 6.5.2), and the 
 QUIET_SECONDS = 30.0
 CHECK_SECONDS = 5.0
 _SUSPICIOUS_SECONDS = 0.4  # A wait that is given up sooner says nothing about the connection.
+_HANDSHAKE_SECONDS = 0.5
 
 
 class _Observed:
     """A pyqwest transport that notes the HTTP version, which its httpx adapter drops."""
 
-    def __init__(self, pool: pyqwest.HTTPTransport) -> None:
-        self.pool = pool
-        self.version: pyqwest.HTTPVersion | None = None
+    def __init__(self, pool: pyqwest.HTTPTransport, version: pyqwest.HTTPVersion | None) -> None:
+        self.version = version
+        self._pool = pool
+        self._first: asyncio.Event | None = None
 
     async def execute(self, request: pyqwest.Request) -> pyqwest.Response:
-        response = await self.pool.execute(request)
+        if self.version is None:
+            return await self._execute_cold(request)
+        response = await self._pool.execute(request)
         self.version = response.http_version
         return response
+
+    async def _execute_cold(self, request: pyqwest.Request) -> pyqwest.Response:
+        """One request goes ahead. Until it has a connection, each of a burst would dial its own."""
+        if self._first:
+            await self._first.wait()
+        else:
+            self._first = asyncio.Event()
+            asyncio.get_running_loop().call_later(_HANDSHAKE_SECONDS, self._first.set)
+        try:
+            response = await self._pool.execute(request)
+            self.version = response.http_version
+            return response
+        finally:
+            self._first.set()
 
 
 class Lane:
@@ -43,6 +61,7 @@ class Lane:
         origin: str,
         pool: pyqwest.HTTPTransport | httpx.AsyncBaseTransport,
         vacant: dict["Lane", None],
+        version: pyqwest.HTTPVersion | None,
     ) -> None:
         self.origin = origin
         self.load = 0
@@ -50,7 +69,7 @@ class Lane:
         self.bodies: set[_Body] = set()
         self._observed = None
         if isinstance(pool, pyqwest.HTTPTransport):
-            self._observed = _Observed(pool)
+            self._observed = _Observed(pool, version)
             self._transport: httpx.AsyncBaseTransport = AsyncPyqwestTransport(self._observed)
         else:
             self._transport = pool
@@ -62,7 +81,7 @@ class Lane:
 
     @property
     def is_http2(self) -> bool | None:
-        """None until the provider has answered."""
+        """None until it has been negotiated."""
         if self._observed is None:
             return False
         version = self._observed.version
@@ -86,6 +105,10 @@ class Lane:
         self.bodies.add(body)
         return response
 
+    def retire(self) -> None:
+        self._is_trusted = False
+        self._count(0)
+
     def release(self, body: "_Body") -> None:
         if body in self.bodies:
             self.bodies.remove(body)
@@ -103,8 +126,7 @@ class Lane:
                     await self._check()
                 self._doubt.clear()
         finally:
-            self._is_trusted = False
-            self._count(0)
+            self.retire()
             await self._pool.aclose()
 
     async def _check(self) -> None:

@@ -24,33 +24,43 @@ class _Sink:
         self.level = logging.INFO
         self.lost = 0
         self._pending: list[bytes] = []
+        self._flusher: asyncio.AbstractEventLoop | None = None
 
     def write(self, line: bytes) -> None:
         """The lines of one turn of the loop share a system call."""
         self._pending.append(line)
-        if len(self._pending) == 1:
-            try:
-                asyncio.get_running_loop().call_soon(self.flush)
-            except RuntimeError:  # No loop runs.
-                self.flush()
+        try:
+            loop = asyncio.get_running_loop()
+        except RuntimeError:  # A library's thread, or a command that has no loop.
+            self.flush()
+        else:
+            if self._flusher is not loop:
+                self._flusher = loop
+                loop.call_soon(self.flush)
 
     debug = info = warning = error = write
 
     def flush(self) -> None:
+        self._flusher = None
         lines, self._pending = self._pending, []
-        file = self.file or sys.stdout.buffer
+        if not lines:
+            return
         try:
-            file.write(b"".join(lines))
-            file.flush()
-        except OSError as error:
+            if file := self.file or getattr(sys.stdout, "buffer", None):
+                file.write(b"".join(lines))
+                file.flush()
+            else:  # A host application has replaced standard output.
+                print(b"".join(lines).decode(), end="", flush=True)
+        except (OSError, ValueError) as error:
             # A full disk or a closed pipe must neither fail a request nor go unnoticed.
-            if lines and not self.lost:
-                with suppress(OSError):
+            if not self.lost:
+                with suppress(OSError, ValueError):
                     print(f"log lines and usage records are being lost: {error}", file=sys.stderr)
             self.lost += len(lines)
 
 
 _sink = _Sink()
+atexit.register(_sink.flush)
 _LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
 
 
@@ -70,7 +80,8 @@ def _render(_: object, level: str, event: EventDict) -> bytes:
 
 def _logger(*processors: Any) -> FilteringBoundLogger:
     wrapper = structlog.make_filtering_bound_logger(logging.DEBUG)
-    logger: FilteringBoundLogger = structlog.wrap_logger(_sink, processors, wrapper).bind()
+    # Every setting is given, so that a host application's structlog has no say, and no change.
+    logger: FilteringBoundLogger = structlog.wrap_logger(_sink, processors, wrapper, dict).bind()
     return logger
 
 
@@ -105,11 +116,15 @@ class _LibraryHandler(logging.Handler):
         (log.error if record.levelno >= logging.ERROR else log.warning)("library", **fields)
 
 
-def configure(level: str, file: BinaryIO | None = None) -> None:
-    _sink.flush()
-    atexit.register(_sink.flush)
-    _sink.file = file
+def set_level(level: str) -> None:
     _sink.level = _LEVELS[level]
+
+
+def configure(level: str, file: BinaryIO | None = None) -> None:
+    """For a process of our own. It takes over the standard library's logging as well."""
+    _sink.flush()
+    _sink.file = file
+    set_level(level)
     if (file or sys.stdout).isatty():
         _sink.console = structlog.dev.ConsoleRenderer(sort_keys=False, repr_native_str=True)
     logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
