@@ -4,12 +4,15 @@ import os
 import re
 import signal
 import sys
+from collections.abc import Coroutine
 from contextlib import suppress
 from pathlib import Path
 
 import httpx
 
-from proxy.devkit.probe import Options, Report, render_json, render_table, run_probe
+from proxy.devkit.probe import Options, render_json, render_table, run_probe
+from proxy.devkit.probe.options import USUAL_MODEL, http_client
+from proxy.devkit.probe.report import render_findings
 from proxy.errors import UsageError
 
 KEY_VARIABLE = "SIGNALING_PROXY_API_KEY"
@@ -20,8 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("url", metavar="URL", help="the deployment's base URL, with its path prefix if it has one")
     add("--api-key", metavar="KEY", help=f"a tenant key, token or JWT (default: ${KEY_VARIABLE})")
-    add("--model", default=Options.model, help="the model's public name (default: %(default)s)")
-    add("--whip", metavar="STREAM", help="publish STREAM over WHIP and play it back over WHEP")
+    add("--model", help=f"its public name (default: {USUAL_MODEL}, or else the first on offer)")
+    choose = parser.add_mutually_exclusive_group().add_argument
+    choose("--whip", metavar="STREAM", help="publish STREAM over WHIP and play it back over WHEP")
+    choose("--sdk", action="store_true", help="connect as Decart's SDKs do, at /v1/stream")
+    choose(
+        "--first-contact",
+        action="store_true",
+        help="with Decart's own URL and key: run a few paid sessions to learn how it behaves",
+    )
     add("--json", action="store_true", help="print the report as JSON, and no progress")
     add("--save-frame", type=Path, metavar="FILE", help="write the last returned frame as a PNG")
     add(
@@ -47,18 +57,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check_url(arguments.url)
     api_key = _api_key(arguments.api_key)
-    if not arguments.model.isprintable():
+    if arguments.model and not arguments.model.isprintable():
         raise UsageError("--model holds a character that is not printable")
     if arguments.whip is not None and not re.fullmatch(r"\w[\w.-]*", arguments.whip, re.ASCII):
         raise UsageError("--whip takes a stream's name: letters, digits, '.', '_' and '-'")
     picture: Path | None = arguments.save_frame
+    if picture and arguments.first_contact:
+        raise UsageError("--first-contact keeps no frame: leave out --save-frame")
     if picture and (picture.is_dir() or not picture.parent.is_dir()):
         raise UsageError(f"--save-frame: {picture} is not a file in an existing folder")
+    options = Options(
+        arguments.model,
+        arguments.seconds,
+        arguments.timeout,
+        arguments.remote_media,
+        arguments.whip,
+        arguments.sdk,
+    )
+    work = _first_contact if arguments.first_contact else _probe
     try:
-        report = asyncio.run(_probe(arguments, api_key))
+        return asyncio.run(_until_terminated(work(arguments, api_key, options)))
     except asyncio.CancelledError:
         return 128 + signal.SIGTERM
+
+
+async def _probe(arguments: argparse.Namespace, api_key: str, options: Options) -> int:
+    progress = None if arguments.json else _show_progress
+    report = await run_probe(arguments.url, api_key, options, progress)
     print(render_json(report) if arguments.json else render_table(report))
+    picture = arguments.save_frame
     if picture and report.last_frame:
         try:
             report.last_frame.to_image().save(picture, "PNG")  # type: ignore[no-untyped-call]
@@ -67,16 +94,25 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if report.ok else 1
 
 
-async def _probe(arguments: argparse.Namespace, api_key: str) -> Report:
-    options = Options(
-        arguments.model,
-        arguments.seconds,
-        arguments.timeout,
-        arguments.remote_media,
-        arguments.whip,
-    )
-    progress = None if arguments.json else _show_progress
-    probe = asyncio.create_task(run_probe(arguments.url, api_key, options, progress))
+async def _first_contact(arguments: argparse.Namespace, api_key: str, options: Options) -> int:
+    from proxy.devkit.probe import first_contact  # It brings LiveKit's large native library.
+
+    if await first_contact.is_this_proxy(arguments.url):
+        raise UsageError(
+            "--first-contact asks how the provider behaves, which this proxy hides: "
+            "give it the provider's own URL and key"
+        )
+    _show_progress(first_contact.COST)
+    async with http_client(arguments.url) as client:
+        contact = first_contact.Contact(client, arguments.url, api_key, options)
+        progress = None if arguments.json else _show_progress
+        findings = await first_contact.run_first_contact(contact, progress)
+    print(render_findings(findings, arguments.json))
+    return 0 if all(finding.settled for finding in findings) else 1
+
+
+async def _until_terminated(work: Coroutine[None, None, int]) -> int:
+    probe = asyncio.create_task(work)
     # As asyncio does for Ctrl-C, so that `timeout` and a stopped container end the session too.
     with suppress(NotImplementedError):
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, probe.cancel)

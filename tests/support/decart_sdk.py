@@ -7,7 +7,7 @@ import numpy as np
 from decart import ModelState, Prompt, RealtimeClient, RealtimeConnectOptions, models
 from livekit import rtc
 
-from proxy.devkit.media import TestPattern
+from proxy.devkit.probe.sdk_client import film
 
 RGB = rtc.VideoBufferType.RGB24
 
@@ -30,20 +30,12 @@ class Call:
         raise AssertionError(f"the video ended before it was {colour}")
 
 
-async def _film(source):
-    pattern = TestPattern()
-    while True:
-        frame = await pattern.recv()
-        pixels = frame.to_ndarray(format="rgb24").tobytes()
-        source.capture_frame(rtc.VideoFrame(frame.width, frame.height, RGB, pixels))
-
-
 @asynccontextmanager
 async def python_sdk(url, key, model="lucy-2.5", **options):
     """A connected call whose prompt is "red"."""
     assert url.startswith("http://127.0.0.1:")
     call, source = Call(), rtc.VideoSource(320, 240)
-    camera = asyncio.create_task(_film(source))
+    camera = asyncio.create_task(film(source))
     options = RealtimeConnectOptions(
         model=models.realtime("lucy-latest").model_copy(update={"name": model}),
         on_remote_stream=call.tracks.put_nowait,
@@ -61,4 +53,4 @@ async def python_sdk(url, key, model="lucy-2.5", **options):
             await call.client.disconnect()
     finally:
         camera.cancel()
-        await source.aclose()
+        await asyncio.gather(camera, return_exceptions=True)

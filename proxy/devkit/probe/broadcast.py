@@ -19,7 +19,7 @@ from proxy.devkit.probe.steps import (
     despite_cancellation,
 )
 from proxy.devkit.probe.viewer import VISIBLE_COLOUR_SHIFT, Viewer
-from proxy.devkit.probe.whip_client import WhipClient
+from proxy.devkit.probe.whip_client import TRICKLE_ADVICE, WhipClient
 
 RED, BLUE = (220, 30, 30), (30, 30, 220)
 
@@ -75,10 +75,14 @@ class Broadcast:
         publisher, player = self._publisher, self._player
         async with steps.step("publish", "Offering to publish", if_stalled=NO_REPLY):
             await publisher.open()
+        stalled = f"no reply in time. {TRICKLE_ADVICE}"
+        async with steps.step("trickle", "Sending ICE candidates", if_stalled=stalled):
+            await publisher.trickle()
         async with steps.step("send", "Connecting media", if_stalled=publisher.why_not_connected):
             await publisher.connected()
         async with steps.step("play", "Offering to play", if_stalled=self._why_not_playing):
             await player.open()
+            await player.trickle()
             self._watching = asyncio.create_task(self._viewer.watch(player.track))
         async with steps.step("receive", "Connecting media", if_stalled=player.why_not_connected):
             await player.connected()

@@ -28,6 +28,19 @@ class Billing:
     duration_seconds: float | None = None
     reason: str | None = None
 
+    @classmethod
+    def of_end(cls, fields: dict[str, object]) -> "Billing":
+        seconds = fields.get("seconds")
+        billed = seconds if isinstance(seconds, int | float) else None
+        return cls(billed_seconds=billed, reason=str(fields.get("reason")))
+
+
+@dataclass(frozen=True)
+class Finding:
+    question: str
+    answer: str  # Or why it could not be settled.
+    settled: bool = True
+
 
 @dataclass
 class Report:
@@ -72,6 +85,16 @@ def render_table(report: Report) -> str:
         verdict = ["OK: video went out and came back."]
     blocks = ([f"{'Step':<13}{'Time':>9}  Result", *steps], figures, verdict)
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
+
+
+def render_findings(findings: list[Finding], as_json: bool) -> str:
+    if as_json:
+        ok = all(finding.settled for finding in findings)
+        return json.dumps({"ok": ok, "findings": list(map(asdict, findings))}, indent=2)
+    return "\n".join(
+        printable(f"{one.question:<20}{'' if one.settled else 'NOT SETTLED: '}{one.answer}")
+        for one in findings
+    )
 
 
 def printable(text: str) -> str:

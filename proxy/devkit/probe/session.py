@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Coroutine
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
 
 import httpx
 from aiortc import RTCSessionDescription
@@ -19,8 +18,9 @@ from proxy.devkit.media import (
 from proxy.devkit.probe import causes
 from proxy.devkit.probe.broadcast import Broadcast
 from proxy.devkit.probe.causes import NO_REPLY
+from proxy.devkit.probe.options import FIRST_PROMPT, Options, http_client
 from proxy.devkit.probe.report import Billing, Report
-from proxy.devkit.probe.signaling import Created, Signaling
+from proxy.devkit.probe.signaling import Created, Signaling, negotiate
 from proxy.devkit.probe.steps import (
     END_SECONDS,
     LATE_CREATE_SECONDS,
@@ -29,19 +29,7 @@ from proxy.devkit.probe.steps import (
     Steps,
     despite_cancellation,
 )
-from proxy.devkit.probe.viewer import Viewer, colours_differ
-
-FIRST_PROMPT = "Paint everything red"
-SECOND_PROMPT = "Paint everything blue"
-
-
-@dataclass(frozen=True)
-class Options:
-    model: str = "lucy-2.5"
-    seconds: float = 2  # How long to watch after the change of prompt or picture.
-    timeout: float = 14  # For all the waiting, so that a failed run is over in about 20 s.
-    remote_media: bool = False  # Lets media leave loopback even though the URL is on it.
-    whip: str | None = None  # A stream to publish and play, in place of a model's session.
+from proxy.devkit.probe.viewer import Viewer, watch_a_change
 
 
 async def run_probe(
@@ -49,17 +37,18 @@ async def run_probe(
 ) -> Report:
     """A failed session is a report, not an exception. Even if cancelled, it ends the session."""
     options = options or Options()
-    local = is_loopback(httpx.URL(url).host)
-    # Naming a transport makes httpx ignore HTTP_PROXY, which cannot reach this machine's loopback.
-    transport = httpx.AsyncHTTPTransport() if local else None
-    async with httpx.AsyncClient(transport=transport, timeout=None) as client:
-        report = Report(url)
-        loopback_only = local and not options.remote_media
-        if options.whip is None:
-            await _Session(report, client, api_key, options, progress, loopback_only).run()
-        else:
+    report, loopback_only = Report(url), options.keeps_to_loopback(url)
+    async with http_client(url) as client:
+        if options.whip is not None:
             broadcast = Broadcast(report, client, api_key, options.whip, progress, loopback_only)
             await broadcast.run(options.seconds, options.timeout)
+        elif options.sdk:
+            # Imported late, as LiveKit's client is a large native library.
+            from proxy.devkit.probe.sdk_session import SdkSession
+
+            await SdkSession(report, api_key, options, progress).run()
+        else:
+            await _Session(report, client, api_key, options, progress, loopback_only).run()
         return report
 
 
@@ -95,7 +84,9 @@ class _Session:
         try:
             with suppress(Failure):  # It is in the report.
                 await self._connect()
-                await self._watch()
+                self._report.picture_changed = await watch_a_change(
+                    self._steps, self._viewer, self._signaling.set_prompt, self._options.seconds
+                )
         finally:
             await despite_cancellation(self._close())
 
@@ -121,32 +112,14 @@ class _Session:
             await self._event_arrived.wait()
             await self._connected.wait()
 
-    async def _watch(self) -> None:
-        step, seconds = self._steps.step, self._options.seconds
-        stalled = "media is connected, but no video came back: the model may be slow to start."
-        async with step("first_frame", "Waiting for video", if_stalled=stalled):
-            before = self._viewer.last_frame or await self._viewer.next_frame()
-
-        async with step("prompt", "Changing the prompt", if_stalled=NO_REPLY):
-            await self._signaling.set_prompt(SECOND_PROMPT)
-
-        stalled = "the video stopped: the media path or the model failed."
-        async with step("watch", "Watching the video", if_stalled=stalled, extra_seconds=seconds):
-            await asyncio.sleep(seconds)
-            self._report.picture_changed = colours_differ(before, await self._viewer.next_frame())
-
     async def _create(self, offer: str) -> Created:
         async with asyncio.timeout(self._options.timeout + LATE_CREATE_SECONDS):
-            return await self._signaling.create(self._options.model, offer, FIRST_PROMPT)
+            return await self._options.with_model(
+                lambda model: self._signaling.create(model, offer, FIRST_PROMPT)
+            )
 
     async def _negotiate(self, offer: RTCSessionDescription, created: Created) -> None:
-        try:
-            # Gathering has waited until now, because only the reply names the ICE servers.
-            self._peer.adopt_ice_servers(created.ice_servers or [])
-            await self._peer.setLocalDescription(offer)
-            await self._peer.setRemoteDescription(RTCSessionDescription(created.sdp.sdp, "answer"))
-        except Exception as error:  # aiortc's parsers fail with errors of every type.
-            raise Failure(f"the SDP answer or ice_servers is unusable ({error!r}).") from None
+        await negotiate(self._peer, offer, created)
         if track := self._peer.getReceivers()[0].track:
             self._start(self._viewer.watch(track))
 
@@ -182,9 +155,8 @@ class _Session:
                 raise Failure(f"the server sent an error event.{words}")
             case "generation_ended":
                 self._ended_by_server = True
-                reason, seconds = str(fields.get("reason")), fields.get("seconds")
-                billed = seconds if isinstance(seconds, int | float) else None
-                self._report.billing = Billing(billed_seconds=billed, reason=reason)
+                self._report.billing = Billing.of_end(fields)
+                reason = self._report.billing.reason
                 advice = f" {self._media_advice()}" if reason == "ice_failure" else ""
                 raise Failure(f"the server ended the session, for the reason {reason}.{advice}")
         if event.data:

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 from urllib.parse import quote
 
 import httpx
+from aiortc import RTCSessionDescription
 from httpx_sse import ServerSentEvent, aconnect_sse
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from proxy.devkit.media import Json
+from proxy.devkit.media import Json, PeerConnection
 from proxy.devkit.probe import causes
 from proxy.devkit.probe.report import Billing
 from proxy.devkit.probe.steps import Failure
@@ -74,7 +75,7 @@ class Signaling:
         url, body = self._session_urls[0], {"candidates": [*candidates, None]}
         reply = await self._send("PATCH", url, body, {"if-match": self._etag})
         if reply.status_code == 412:
-            self._etag = self._accepted(await self._send("GET", url)).headers.get("etag", "")
+            self._etag = self._accepted(await self.show()).headers.get("etag", "")
             reply = await self._send("PATCH", url, body, {"if-match": self._etag})
         self._accepted(reply)
 
@@ -83,14 +84,24 @@ class Signaling:
         url = httpx.URL(f"{path}/prompt{mark}{query}")
         self._accepted(await self._send("POST", url, {"prompt": prompt}))
 
+    async def show(self) -> httpx.Response:
+        return await self._send("GET", self._session_urls[0])
+
+    async def delete(self) -> httpx.Response:
+        """One try, whatever comes of it. `end` is the one that makes sure."""
+        return await self._send("DELETE", self._session_urls[0])
+
+    def events_url(self, created: Created) -> httpx.URL:
+        url = resolve(self._sessions_url, "events.url", created.events.url)
+        if created.events.event_token and "event_token" not in url.params:
+            return url.copy_add_param("event_token", created.events.event_token)
+        return url
+
     async def events(
         self, created: Created, on_open: Callable[[], None]
     ) -> AsyncGenerator[ServerSentEvent]:
         """Like EventSource, it sends no key and reopens a stream that ends."""
-        url = resolve(self._sessions_url, "events.url", created.events.url)
-        if created.events.event_token and "event_token" not in url.params:
-            url = url.copy_add_param("event_token", created.events.event_token)
-        last_id = ""
+        url, last_id = self.events_url(created), ""
         while True:
             headers = {"last-event-id": last_id.encode()} if last_id else {}
             opened = False
@@ -152,6 +163,16 @@ class Signaling:
 
     def _refusal(self, reply: httpx.Response) -> Failure:
         return Failure(causes.of_reply(reply, self._api_key))
+
+
+async def negotiate(peer: PeerConnection, offer: RTCSessionDescription, created: Created) -> None:
+    try:
+        # Gathering has waited until now, because only the reply names the ICE servers.
+        peer.adopt_ice_servers(created.ice_servers or [])
+        await peer.setLocalDescription(offer)
+        await peer.setRemoteDescription(RTCSessionDescription(created.sdp.sdp, "answer"))
+    except Exception as error:  # aiortc's parsers fail with errors of every type.
+        raise Failure(f"the SDP answer or ice_servers is unusable ({error!r}).") from None
 
 
 def resolve(base: httpx.URL, name: str, reference: str) -> httpx.URL:

@@ -14,6 +14,10 @@ from proxy.devkit.probe.steps import Failure
 
 SDP = "application/sdp"
 FRAGMENT = "application/trickle-ice-sdpfrag"
+TRICKLE_ADVICE = (
+    "The offer was accepted, so this may be a server without trickle ICE, such as SRS: "
+    "set `trickle: false` on its upstream."
+)
 # The standard's status for a stream that is not live yet, and MediaMTX's.
 _NOT_LIVE = (409, 404)
 _NO_TRICKLE = (405, 422, 501)
@@ -41,6 +45,7 @@ class WhipClient:
         self._location: httpx.URL | None = None
         self._etag = ""
         self._server_off_loopback = False
+        self._candidates_sent = False
         self.was_refused = False
 
     @property
@@ -68,9 +73,16 @@ class WhipClient:
             raise Failure(f"the server's SDP or Link is unusable ({error!r}).") from None
         if reply.status_code == 406:
             self._accept(await self._patch(SDP, self._peer.localDescription.sdp))
-        else:
-            # Without trickle, this peer's own checks still show the server its address.
+            self._candidates_sent = True
+
+    async def trickle(self) -> None:
+        """Without trickle, this peer's own checks still show the server its address."""
+        if self._candidates_sent:
+            return
+        try:
             self._accept(await self._patch(FRAGMENT, self._fragment()), also=_NO_TRICKLE)
+        except Failure as failure:
+            raise Failure(f"{failure} {TRICKLE_ADVICE}") from None
 
     async def connected(self) -> None:
         while self._peer.connectionState != "connected":

@@ -81,6 +81,8 @@ def test_a_signal_ends_the_session(simulator, stop, status):
         ([URL, "--api-key", "k", "--model", "\udcff"], "--model"),
         ([URL, "--api-key", "k", "--save-frame", "no/such/folder.png"], "--save-frame"),
         ([URL, "--api-key", "k", "--whip", "../cam"], "--whip"),
+        ([URL, "--api-key", "k", "--sdk", "--whip", "cam"], "not allowed with"),
+        ([URL, "--api-key", "k", "--first-contact", "--save-frame", "a.png"], "keeps no frame"),
         ([URL, "--api-key", "k", "--timeout", "nan"], "--timeout"),
     ],
 )

@@ -95,3 +95,10 @@ def test_ice_servers_are_read_from_link():
         ("turn:turn.example.net?transport=udp", "a,b;c"),
         ("turns:turn.example.net", "<x>, y"),
     ]
+
+
+async def test_a_server_that_fails_on_trickle_is_named_with_its_setting(proxy, sim):
+    sim.fault(method="PATCH", status=502)
+    [failure] = (await probe(proxy.url)).failures
+    assert failure.name == "trickle"
+    assert "`trickle: false`" in failure.cause
