@@ -7,6 +7,7 @@ from urllib.parse import urljoin
 import httpx
 from websockets import http11
 from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import InvalidStatus
 from websockets.typing import Subprotocol
 
 from proxy.config.schema import Egress
@@ -16,6 +17,7 @@ from proxy.relay.connections import Connections
 from proxy.relay.faults import FAILURES, fault_from, was_never_sent
 from proxy.relay.messages import JSON, Answer, Body, Forward, Headers, Json
 from proxy.relay.unzip import Unzipped
+from proxy.telemetry import traces
 
 __all__ = ["FAILURES", "UpstreamClient", "body_of", "fault_from", "read_answer"]
 
@@ -66,6 +68,29 @@ class UpstreamClient:
 
     async def open(self, forward: Forward, url: str) -> httpx.Response:
         """Returns once the headers are in. The caller closes `body_of(response)`."""
+        if not traces.spans:
+            return await self._open(forward, url)
+        with traces.spans.call(forward.method, url) as span:
+            response = await self._open(forward, url)
+            span.status = response.status_code
+            return response
+
+    async def open_socket(
+        self, forward: Forward, protocols: list[str], frame_bytes: int
+    ) -> ClientConnection:
+        opening = self._connect(forward, protocols, frame_bytes)
+        if not traces.spans:
+            return await opening
+        with traces.spans.call("GET", forward.url) as span:
+            try:
+                socket = await opening
+            except InvalidStatus as refusal:
+                span.status = refusal.response.status_code
+                raise
+            span.status = 101
+            return socket
+
+    async def _open(self, forward: Forward, url: str) -> httpx.Response:
         try:
             response = await self._transport.handle_async_request(_request(forward, url))
         except _DROPPED:
@@ -76,11 +101,9 @@ class UpstreamClient:
             response.stream = Unzipped(body_of(response), encoding)
         return response
 
-    async def open_socket(
-        self, forward: Forward, protocols: list[str], frame_bytes: int
-    ) -> ClientConnection:
+    def _connect(self, forward: Forward, protocols: list[str], frame_bytes: int) -> connect:
         url = "ws" + forward.url[4:] if forward.url.startswith("http") else forward.url
-        return await _ConnectOnce(
+        return _ConnectOnce(
             url,
             additional_headers=forward.headers,
             user_agent_header=_USER_AGENT,

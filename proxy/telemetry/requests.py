@@ -1,4 +1,4 @@
-"""The one log line, and the metrics, of a request."""
+"""The one log line, the metrics and the span of a request."""
 
 import base64
 import hashlib
@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any
 
 from proxy.errors import ProxyError, UpstreamFault
+from proxy.telemetry import traces
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
 
@@ -19,9 +20,25 @@ _LOGGED_PROMPT_LENGTH = 4000
 class Trace:
     """What is learnt about a request on its way. Paths are left out: they hold sealed ids."""
 
-    __slots__ = ("client_seconds", "error", "fields", "id", "replied", "start", "upstream_seconds")
+    __slots__ = (
+        "_span",
+        "client_seconds",
+        "error",
+        "fields",
+        "id",
+        "replied",
+        "scheme",
+        "start",
+        "template",
+        "upstream_seconds",
+    )
 
-    def __init__(self, request_id: str = "", traceparent: str = "") -> None:
+    def __init__(self, request_id: str | None = None, traceparent: str = "") -> None:
+        """`request_id` is the caller's, maybe empty. It is None for a call of the proxy's own."""
+        spans = traces.spans
+        self._span = spans.serve(traceparent) if spans and request_id is not None else None
+        self.template = ""  # The route's path, with its parameters unfilled.
+        self.scheme = "http"
         self.start = perf_counter()
         self.replied = 0.0
         self.upstream_seconds = 0.0
@@ -75,6 +92,8 @@ class Trace:
             metrics.refusals.labels(upstream, error.code).inc()
             fields["error"] = error.code
             write = log.error if error.status == 500 else log.info
+        if self._span:
+            self._span.end(status, self.template, self.scheme, fields)
         write(
             "request",
             **fields,
