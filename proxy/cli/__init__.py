@@ -19,6 +19,7 @@ COMMANDS = {
     "simulate": "run one provider's simulator on loopback",
     "probe": "run a whole session with real media against a deployment",
     "usage": "fold logs into usage totals",
+    "load-usage": "book the sessions that logs show in the store",
     "openapi": "print the public API as OpenAPI 3.1",
 }
 MEDIA_PACKAGES = {"aiortc", "aioice", "av", "eth_account", "httpx_sse", "numpy", "PIL"}
@@ -38,7 +39,7 @@ def main(argv: list[str] | None = None) -> int:
             subparser = commands.add_parser(name, help=summary, description=summary)
             # Only the chosen command is imported, so that `serve` loads no media library.
             if words[:1] == [name]:
-                module = importlib.import_module(f"proxy.cli.{name}")
+                module = importlib.import_module(f"proxy.cli.{name.replace('-', '_')}")
                 module.add_arguments(subparser)
                 subparser.set_defaults(run=module.run)
         arguments = parser.parse_args(words)
