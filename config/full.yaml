@@ -7,9 +7,9 @@ version: 1
 # The first seals and all unseal. 32 characters or more each.
 secrets: ["${PROXY_SECRET}"]
 # public_url: https://rtc.example.com/ai  # Otherwise the request's own origin.
-trusted_proxies: []  # Gateways whose X-Forwarded headers count, such as 10.0.0.0/8.
+trusted_proxies: []  # Gateways whose forwarded headers count, such as 10.0.0.0/8.
 
-storage: memory://  # More than one replica needs Redis: redis://redis:6379/0
+storage: memory://  # One replica: sqlite:///books.db. Several: redis://redis:6379/0
 storage_failure: local  # While Redis is down: `local` limits per process, or `refuse` with 503.
 storage_timeout_seconds: 0.2
 storage_prefix: signaling-proxy  # Keeps deployments that share a Redis apart.
@@ -62,6 +62,8 @@ upstreams:
       turn.provider.example: turn.example.com
     timeout_seconds: 10
     create_timeout_seconds: 30  # Uploads get this too.
+    follow: true  # The proxy reads a session's events itself while no client does.
+    http2: true  # Where the provider offers it. `false` forces HTTP/1.1.
     lease_seconds: 3600  # How long a slot lasts if the provider states no expiry.
     limits:  # The provider's own limits, which all tenants share. Off unless set.
       create: 300/minute
@@ -73,17 +75,22 @@ tenants:
     api_keys: ["${ACME_KEY_HASH}"]  # From `signaling-proxy keygen`. List two while rotating.
     jwt:  # Optional. Exactly one of jwks_url, public_key and secret.
       issuer: https://id.acme.example/
-      audience: rtc
+      audience: [web, ios]  # One, or a list.
+      audience_claim: aud  # Cognito's access tokens have client_id instead.
       jwks_url: https://id.acme.example/jwks.json
-    origins: [https://app.acme.example]
+    origins: [https://app.acme.example, "https://*.preview.acme.example", capacitor://localhost]
     upstreams: [video]  # Default: all.
     models: [studio]  # Default: all.
+    tiers: []  # [fast] allows the SDKs' speed=fast, at twice the price.
+    disabled: false  # `true` refuses its callers and ends its sessions.
     limits:
+      budget: {seconds: 360000, per: month}  # Or per day, in UTC.
       create: 30/minute  # Default: 600/minute.
       control: 1200/minute  # Default: 60000/minute.
       concurrent_sessions: 20
       max_session_seconds: 600
       per_user:
+        budget: {seconds: 600, per: day}
         create: 5/minute
         control: 300/minute
         concurrent_sessions: 2

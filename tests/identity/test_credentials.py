@@ -51,6 +51,23 @@ def test_a_bad_credential(proxy, provider, headers):
     assert not provider.seen
 
 
+@pytest.mark.parametrize(
+    ("headers", "expected"),
+    [
+        ([("x-api-key", "the-gateways-own"), ("authorization", f"Bearer {key_of('acme')}")], 201),
+        ([("x-api-key", key_of("acme")), ("authorization", "Bearer a.b.c")], 201),
+        ([("x-api-key", key_of("acme")), ("authorization", "Basic YTpi")], 201),
+        ([("x-api-key", key_of("acme")), ("x-api-key", "the-gateways-own")], 201),
+        ([("x-api-key", key_of("acme")), ("authorization", f"bearer {key_of('acme')}")], 201),
+        ([("x-api-key", key_of("acme")), ("authorization", f"Bearer {key_of('other')}")], 400),
+        ([("x-api-key", "the-gateways-own"), ("authorization", "Bearer wrong")], 401),
+    ],
+)
+def test_of_two_credentials_exactly_one_must_be_valid(proxy, provider, headers, expected):
+    assert status(proxy, headers) == expected
+    assert bool(provider.saw("create")) == (expected == 201)
+
+
 def test_foreign_raw_and_damaged_ids_look_alike_on_another_replica(config, provider, session):
     raw = next(iter(provider.live))
     with Proxy(config) as replica:

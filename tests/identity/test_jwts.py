@@ -30,6 +30,8 @@ def config(scripted):
         "listed": {"jwks_url": f"{scripted.url}/jwks"},
         "broken": {"jwks_url": f"{scripted.url}/broken/jwks"},
     }
+    keys["apps"] = {"secret": SHARED, "audience": ["web", "ios"]}
+    keys["pool"] = {"secret": SHARED, "audience_claim": "client_id"}
     tenants = {
         name: {"jwt": {"issuer": name, "audience": "rtc", **key}} for name, key in keys.items()
     }
@@ -78,6 +80,46 @@ def status(proxy, headers):
 )
 def test_claims(proxy, provider, claims, expected):
     assert status(proxy, signed(**claims)) == expected
+
+
+@pytest.mark.parametrize(
+    ("claims", "expected"),
+    [
+        ({"issuer": "apps", "aud": "web"}, 201),
+        ({"issuer": "apps", "aud": [{}, "ios"]}, 201),
+        ({"issuer": "apps", "aud": "android"}, 401),
+        ({"issuer": "pool", "aud": None, "client_id": "rtc"}, 201),
+        ({"issuer": "pool", "aud": "an-api", "client_id": "rtc"}, 201),
+        ({"issuer": "pool", "aud": "rtc", "client_id": "other"}, 401),
+        ({"aud": None, "client_id": "rtc"}, 401),
+        ({"jti": 7}, 201),
+    ],
+)
+def test_audiences_as_issuers_write_them(proxy, provider, claims, expected):
+    assert status(proxy, signed(**claims)) == expected
+
+
+@pytest.mark.parametrize(
+    ("claims", "named"),
+    [
+        ({"sub": 7}, "sub"),
+        ({"exp": "soon"}, "exp"),
+        ({"exp": [1]}, "exp"),
+        ({"iat": "2026-12-21"}, "iat"),
+        ({"iat": time.time() * 1000}, "iat"),
+        ({"nbf": 600}, "nbf"),
+        ({"iss": "shared/"}, "iss"),
+        ({"aud": "other"}, "aud"),
+        ({"issuer": "pool"}, "client_id"),
+        ({"key": "x" * 64}, "signature"),
+        ({"key": RSA, "algorithm": "RS256"}, "alg"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_refusal_names_the_claim(proxy, claims, named):
+    reply = proxy.http.post(SESSIONS, json=CREATE, headers=signed(**claims))
+    assert reply.status_code == 401 and f" {named} " in reply.text
+    assert ("signature" in reply.text) == (named == "signature")
 
 
 def test_algorithms_are_pinned_to_the_kind_of_key(proxy, provider):

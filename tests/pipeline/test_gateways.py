@@ -16,6 +16,7 @@ def config(scripted):
     tenants = {
         "acme": {"origins": [ACME.upper() + ":443/"]},
         "other": {"origins": [OTHER]},
+        "apps": {"origins": ["capacitor://localhost", "https://*.app.example"]},
         "slow": {"origins": [ACME], "limits": {"create": "1/hour"}},
     }
     return configuration({"video": upstream("decart", scripted)}, tenants, public_url=PUBLIC)
@@ -149,6 +150,24 @@ def test_another_origin_gets_nothing(proxy, provider, session, origin):
     assert not provider.seen
 
 
+@pytest.mark.parametrize(
+    ("origin", "allowed"),
+    [
+        ("capacitor://localhost", True),
+        ("https://pr-7.app.example", True),
+        ("https://other-app.example", False),
+    ],
+)
+def test_apps_and_preview_deployments(proxy, provider, origin, allowed):
+    asked = {"origin": origin, "access-control-request-method": "POST"}
+    token = proxy.token("apps", allowedOrigins=["capacitor://localhost", "https://*.app.example"])
+    preflight = proxy.http.options(SESSIONS, headers=asked)
+    reply = proxy.http.post(SESSIONS, json=CREATE, headers={"x-api-key": token, "origin": origin})
+    assert reply.status_code == (201 if allowed else 403)
+    for one in (preflight, reply):
+        assert one.headers.get("access-control-allow-origin") == (origin if allowed else None)
+
+
 def test_forwarded_headers_from_a_stranger_are_ignored(proxy):
     reply = proxy.http.get("/x", headers={"x-forwarded-for": "203.0.113.9"})
     assert proxy.log_of(reply)["client"] == "127.0.0.1"
@@ -187,6 +206,53 @@ def test_a_trusted_hop_gives_the_public_url(behind_gateway, provider):
     assert reply.headers["location"].startswith(f"https://api.example.com/rtc/video{SESSIONS}/")
     for spoilt in ({"host": "a.example/@b"}, {"proto": "javascript"}, {"prefix": "//b"}):
         assert create(**spoilt).status_code == 400
+
+
+TWO_HOPS = "x-forwarded-for: 203.0.113.9, 10.0.0.1"
+
+
+@pytest.mark.parametrize(
+    ("lines", "base"),
+    [
+        ([TWO_HOPS, "proto: https, http", "host: a.example, inner:81"], "https://a.example"),
+        ([TWO_HOPS, "proto: https", "proto: http", "host: a.example"], "https://a.example"),
+        ([TWO_HOPS, "host: forged.example, a.example, inner"], "http://a.example"),
+        ([TWO_HOPS, "prefix: /api/, /rtc"], "http://own.example/api/rtc"),
+        ([TWO_HOPS, "prefix: /rtc, /rtc"], "http://own.example/rtc"),
+        ([TWO_HOPS, "proto: WSS,ws", "port: 8443,80"], "https://own.example:8443"),
+        (["for: 10.0.0.7, 10.0.0.1", "host: a.example, inner"], "http://a.example"),
+        (["for: 10.0.0.1, 203.0.113.9", "host: forged.example, a.example"], "http://a.example"),
+        (["proto: https", "port: 80"], "https://own.example"),
+        (["host: a.example:81", "port: 82"], "http://a.example:81"),
+        (["host: [2001:db8::1]", "port: 82"], "http://[2001:db8::1]:82"),
+        (['forwarded: for=203.0.113.9;Proto=https;host="a.example:81"'], "https://a.example:81"),
+        (
+            ["forwarded: host=forged, for=_x;proto=https;host=a.example, for=10.0.0.1;host=inner"],
+            "https://a.example",
+        ),
+        (["for: 203.0.113.9", "forwarded: for=203.0.113.9;proto=https"], "https://own.example"),
+        (["for: 203.0.113.9", "forwarded: for=6.6.6.6;host=forged"], "http://own.example"),
+    ],
+)
+def test_the_url_is_the_one_that_the_client_used(behind_gateway, provider, lines, base):
+    headers = [("host", "own.example"), *auth("acme").items()]
+    for name, value in (line.split(": ") for line in lines):
+        headers.append((name if "forwarded" in name else f"x-forwarded-{name}", value))
+    reply = behind_gateway.http.post(f"/video{SESSIONS}", json=CREATE, headers=headers)
+    assert reply.headers["location"].startswith(f"{base}/video{SESSIONS}/")
+
+
+@pytest.mark.parametrize(
+    ("headers", "client"),
+    [
+        ({"forwarded": 'for=6.6.6.6, for="[2001:db8::1]:80", for=10.0.0.1'}, "2001:db8::1"),
+        ({"forwarded": 'for=6.6.6.6;x=", for=203.0.113.9'}, "203.0.113.9"),
+        ({"forwarded": "for=6.6.6.6, for=unknown"}, "127.0.0.1"),
+        ({"forwarded": "for=6.6.6.6", "x-forwarded-for": "203.0.113.9"}, "203.0.113.9"),
+    ],
+)
+def test_the_standard_header_names_the_client_too(behind_gateway, headers, client):
+    assert behind_gateway.log_of(behind_gateway.http.get("/x", headers=headers))["client"] == client
 
 
 def test_a_request_id_is_kept_only_if_it_is_plain(proxy):

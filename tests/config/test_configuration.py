@@ -2,47 +2,13 @@ import re
 import stat
 
 import pytest
-import yaml
 
 from proxy.cli import main
 from proxy.config.schema import Config
 from proxy.identity.keys import hash_key
 from proxy.providers import SECTIONS, load_config
+from tests.config.documents import HASH, VALID, WEBHOOK, changed
 from tests.support.processes import ROOT
-
-HASH = "sha256:" + "a" * 64
-VALID = f"""\
-secrets: [{"MARKED" * 6}]
-upstreams:
-  video:
-    provider: decart
-    api_key: key-MARKED  # Clé
-tenants:
-  acme:
-    api_keys: ["{HASH}"]
-"""
-
-
-@pytest.fixture
-def check(tmp_path, capsys):
-    def run(content):
-        path = tmp_path / "proxy.yaml"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        status = main(["check", "--config", str(path)])
-        output = capsys.readouterr()
-        return status, output.out + output.err
-
-    return run
-
-
-def changed(key, value):
-    document = yaml.safe_load(VALID)
-    *parents, last = key.split(".")
-    section = document
-    for parent in parents:
-        section = section.setdefault(parent, {})
-    section[last] = value
-    return yaml.safe_dump(document)
 
 
 def with_environment(path, monkeypatch):
@@ -134,6 +100,19 @@ def test_printing_a_configuration_is_safe(tmp_path):
         ("tenants.acme.api_keys", [], "api_keys or jwt"),
         ("tenants.twin.api_keys", [HASH], "same as tenants.acme.api_keys"),
         ("tenants.acme.origins", ["https://example.com/app"], "no path"),
+        ("tenants.acme.origins", ["null"], "any site"),
+        ("tenants.acme.origins", ["file://"], "any site"),
+        ("tenants.acme.origins", ["https://*.com"], "a domain of your own"),
+        ("tenants.acme.origins", ["https://*"], "subdomains only"),
+        ("tenants.acme.origins", ["https://pr-*.app.example"], "subdomains only"),
+        ("tenants.acme.origins", ["app.example"], "https://app.example.com"),
+        ("admin_keys", [HASH.replace("a" * 64, "A" * 64)], "same as tenants.acme.api_keys"),
+        ("admin_port", 8081, "needs admin_keys"),
+        ("webhooks", [WEBHOOK | {"url": "ftp://MARKED.example"}], "0.url: expected an http"),
+        ("webhooks", [WEBHOOK | {"secret": "MARKED" * 8}], "0.secret: expected whsec_"),
+        ("webhooks", [WEBHOOK | {"secret": "whsec_MARKED"}], "24 bytes"),
+        ("webhooks", [WEBHOOK | {"secret": "whsec_" + "MARKED-" * 8}], "base64"),
+        ("webhooks", [WEBHOOK | {"events": ["session.over"]}], "session.ended"),
         ("tenants.acme.upstreams", ["audio"], "no upstream is named audio"),
         ("tenants.acme.limits.create", "30/fortnight", "30/minute"),
         ("tenants.acme.limits.create", "0/minute", "at least one"),
@@ -141,6 +120,7 @@ def test_printing_a_configuration_is_safe(tmp_path):
         ("tenants.acme.limits.max_session_seconds", 9, "10"),
         ("tenants.acme.jwt", {"issuer": "i", "audience": "a"}, "exactly one"),
         ("tenants.acme.jwt", {"issuer": "i", "audience": "a", "public_key": "MARKED"}, "PEM"),
+        ("tenants.acme.jwt", {"issuer": "i", "audience": [], "secret": "s" * 32}, "at least one"),
         (
             "tenants.acme.jwt",
             {"issuer": "i", "audience": "a", "jwks_url": "http://id.example"},
