@@ -1,5 +1,6 @@
 """From a file to a `Config`. Every error names a key or a line, and none quotes a value."""
 
+import re
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
@@ -97,6 +98,12 @@ def _parse(text: str) -> tuple[object, list[tuple[str, str]]]:
         # The parser's own message quotes the line, which may hold a secret.
         mark = error.problem_mark
         number = mark.line if mark else 0
+        # The parser takes such a line for text, and stumbles only at a later one.
+        for position, line in enumerate(text.splitlines()[: number + 1], 1):
+            if re.match(r" *(-|[\w. -]+:)?\xa0", line):
+                raise UsageError(
+                    f"line {position}: not valid YAML; it has a no-break space"
+                ) from None
         line = "".join(text.splitlines()[max(0, number - 1) : number + 1])  # It may notice late.
         hint = next((f"; {hint}" for sign, hint in _HINTS.items() if sign in line), "")
         column = mark.column + 1 if mark else 1

@@ -142,6 +142,7 @@ def test_a_mistake_is_one_line_that_names_its_key(check, key, value, says):
         (VALID.replace("    api_key", "\tapi_key"), "spaces, not tabs"),
         (VALID.replace("[MARKED", "[${A}, MARKED"), "in quotes"),
         (VALID.replace("provider: ", "provider:\xa0"), "no-break space"),
+        (f"version:\xa01\n\n# Next\n{VALID}", "line 1: not valid YAML; it has a no-break"),
         (f"```yaml\n{VALID}```", "Markdown"),
         (VALID + "log: {level:MARKED}", "log.level: expected a colon and a space"),
         (
