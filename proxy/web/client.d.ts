@@ -15,7 +15,7 @@ export interface ConnectOptions {
   enhance?: boolean;
   /** For the peer connection. The server's ICE servers are added to those given here. */
   rtcConfiguration?: RTCConfiguration;
-  /** How long media may take to connect, or to come back. Default 45. */
+  /** How long media may take to connect, or to come back after a break or a stall. Default 45. */
   timeoutSeconds?: number;
   onState?: (state: State) => void;
   /** The running total of seconds used. */
@@ -66,6 +66,15 @@ export type EndReason =
   | "moderation_violation"
   | "ice_failure"
   | "error"
+  /** The budget is spent, at the start or on the way. */
+  | "budget_exhausted"
+  /** The user or the token was revoked. */
+  | "revoked"
+  /** The tenant's backend ended it. */
+  | "tenant"
+  /** The service's operator ended it. */
+  | "operator"
+  | "tenant_disabled"
   /** The client gave up: see `error`. */
   | "failed"
   /** It ended while the event stream was down, so the reason is unknown. */
@@ -90,12 +99,23 @@ export class SessionError extends Error {
   constructor(
     kind: ErrorKind,
     message: string,
-    facts?: { status?: number; code?: string; retryAfter?: number; cause?: unknown },
+    facts?: {
+      status?: number;
+      code?: string;
+      retryAfter?: number;
+      resetsAt?: string;
+      cause?: unknown;
+    },
   );
   readonly kind: ErrorKind;
   readonly status: number | undefined;
-  /** The reply's `type`, such as `rate_limited` or `concurrent_sessions`. */
+  /**
+   * The reply's `type`, such as `rate_limited` or `budget_exhausted`. For media that does not
+   * flow: `no_address`, `no_path` or `stalled`.
+   */
   readonly code: string | undefined;
   /** Seconds to wait before trying again. */
   readonly retryAfter: number | undefined;
+  /** When a spent budget starts again, in ISO 8601. */
+  readonly resetsAt: string | undefined;
 }

@@ -5,7 +5,22 @@ const LONGEST_WAIT_SECONDS = 10; // A call that is told to wait longer fails ins
 const CALL_SECONDS = 15;
 const UPLOAD_SECONDS = 120;
 const SILENCE_SECONDS = 45; // Three missed heartbeats: the stream is dead, though it looks open.
+const STALL_SECONDS = 5; // Of video that goes out while none comes back.
 const KINDS = { 401: "auth", 403: "auth", 404: "ended", 410: "ended", 429: "limit" };
+const KINDS_OF_REASON = {
+  budget_exhausted: "limit",
+  ice_failure: "network",
+  moderation_violation: "moderation",
+  revoked: "auth",
+  tenant_disabled: "auth",
+};
+// Refusals that no retry can change. Each is also the reason why the session ends.
+const FINAL = ["budget_exhausted", "revoked", "tenant_disabled"];
+const NO_MEDIA = {
+  no_address: "This browser found no network address for video. Some will not use loopback.",
+  no_path: "No media path was found. A firewall may block it.",
+  stalled: "The video has stalled: frames go out, and none come back.",
+};
 
 export class SessionError extends Error {
   name = "SessionError";
@@ -16,6 +31,7 @@ export class SessionError extends Error {
     this.status = facts.status;
     this.code = facts.code;
     this.retryAfter = facts.retryAfter;
+    this.resetsAt = facts.resetsAt;
   }
 }
 
@@ -32,6 +48,9 @@ export function connect(options) {
 /** The peer connection, and the session's life from offer to summary. */
 class Session {
   #options; #api; #creation; #restart; #deadline; #seconds;
+  #hasAddress; // Unknown until the first candidate, or the last.
+  #isGenerating = false;
+  #isStalled = false;
   #candidates = [];
   #patches = queue(); // Each accepted PATCH changes the ETag that the next one needs.
   #steering = queue(); // A prompt that is being retried must not overtake a newer one.
@@ -87,6 +106,7 @@ class Session {
     await this.peer.setRemoteDescription(created.sdp);
     this.#opened.resolve();
     this.#watchMedia();
+    this.#watchFrames().catch((error) => this.#warn(error));
     await this.#api.follow((name, data) => this.#onEvent(name, data));
     this.#end({ reason: "gone" }, { isOver: true });
   }
@@ -98,6 +118,8 @@ class Session {
     } else if (name === "ice-restart") {
       const restart = () => this.#restartIce(data.ice_servers);
       this.#restart ??= this.#patches(restart).catch((error) => this.#fail(error));
+    } else if (name === "generation_started") {
+      this.#isGenerating = true;
     } else if (name === "generation_tick") {
       this.#tell("onTick", (this.#seconds = data.seconds));
     } else if (name === "generation_ended") {
@@ -115,11 +137,21 @@ class Session {
 
   #trickle(candidate) {
     if (candidate?.candidate === "") return; // Firefox ends each section so, and then sends null.
+    if (candidate) this.#hasAddress = true;
+    else this.#checkAddress();
     this.#candidates.push(candidate?.toJSON() ?? null);
     this.#patches(async () => {
       const candidates = this.#candidates.splice(0);
       if (candidates.length) await this.#api.call("PATCH", "", { body: { candidates } });
     }).catch((error) => this.#warn(error));
+  }
+
+  // Having none is not the end: a restart may bring a relay.
+  #checkAddress() {
+    if (this.#hasAddress !== undefined) return;
+    if (this.peer.getConfiguration().iceTransportPolicy === "relay") return;
+    this.#hasAddress = false;
+    this.#warn(noMedia("no_address"));
   }
 
   async #restartIce(servers) {
@@ -134,17 +166,41 @@ class Session {
   // Only the server restarts ICE. Until it does, a broken path gets a deadline and nothing else.
   #watchMedia() {
     if (this.#closing.signal.aborted) return;
-    if (this.peer.connectionState === "connected") {
+    if (this.peer.connectionState === "connected" && !this.#isStalled) {
       clearTimeout(this.#deadline);
       this.#deadline = undefined;
       this.#enter("connected");
       this.#connected.resolve();
       return;
     }
+    if (this.peer.connectionState === "failed") this.#checkAddress(); // Firefox sends no last one.
     if (this.state === "connected") this.#enter("reconnecting");
-    const error = new SessionError("network", "No media path was found. A firewall may block it.");
     const seconds = this.#options.timeoutSeconds ?? 45;
-    this.#deadline ??= setTimeout(() => this.#fail(error), seconds * 1000);
+    this.#deadline ??= setTimeout(() => this.#fail(this.#whyNoMedia()), seconds * 1000);
+  }
+
+  #whyNoMedia() {
+    if (this.peer.connectionState === "connected") return noMedia("stalled");
+    return noMedia(this.#hasAddress === false ? "no_address" : "no_path");
+  }
+
+  // A connection can stay "connected", and billed, while its video is frozen. A source that sends
+  // nothing, such as a still canvas, gets nothing back, and that is no stall.
+  async #watchFrames() {
+    let [before, quiet] = [{ sent: 0, received: 0 }, 0];
+    for (;;) {
+      await sleep(1, this.#closing.signal);
+      if (this.#closing.signal.aborted) return;
+      const now = await countFrames(this.peer);
+      const isOwed = (this.#isGenerating || now.received > 0) && now.sent > before.sent;
+      if (now.received !== before.received) quiet = 0;
+      else if (isOwed && this.peer.connectionState === "connected") quiet++;
+      before = now;
+      if (this.#isStalled === quiet >= STALL_SECONDS) continue;
+      this.#isStalled = !this.#isStalled;
+      if (this.#isStalled) this.#warn(noMedia("stalled"));
+      this.#watchMedia();
+    }
   }
 
   #steer(path, change) {
@@ -164,7 +220,7 @@ class Session {
     const unexpected = new SessionError("invalid", `The session failed: ${cause}`, { cause });
     const error = cause instanceof SessionError ? cause : unexpected;
     this.#warn(error);
-    this.#end({ reason: "failed", error });
+    this.#end({ reason: FINAL.includes(error.code) ? error.code : "failed", error });
   }
 
   async #end(outcome, { isOver = false } = {}) {
@@ -255,7 +311,8 @@ class Api {
         return reply.document;
       } catch (error) {
         signal?.throwIfAborted();
-        const { kind, status, retryAfter = 0 } = error;
+        const { kind, status, code, retryAfter = 0 } = error;
+        if (FINAL.includes(code)) throw error;
         if (attempt >= attempts || retryAfter > LONGEST_WAIT_SECONDS) throw error;
         if (method === "PATCH" && (status === 412 || status === 428)) {
           await this.call("GET", "", { keepEtag: true });
@@ -289,6 +346,7 @@ class Api {
         }
       } catch (error) {
         if (error.kind === "ended") return;
+        if (FINAL.includes(error.code)) throw error;
         wait = error.retryAfter ?? 0;
       }
       await sleep(Math.max(wait, backoff(failures++)), this.#closing);
@@ -300,7 +358,8 @@ class Api {
       const state = await this.call("GET", "", { attempts: 2 });
       this.#eventToken = state?.events?.event_token ?? state?.event_token ?? this.#eventToken;
     } catch (error) {
-      if (error.kind !== "auth") throw error; // The old event token may outlive the credential.
+      // The old event token may outlive the credential.
+      if (error.kind !== "auth" || FINAL.includes(error.code)) throw error;
     }
   }
 
@@ -363,16 +422,31 @@ function refusal(problem, response) {
   const status = response?.status ?? problem.status ?? 500;
   let kind = KINDS[status] ?? (status >= 500 || status === 408 ? "unavailable" : "invalid");
   if (status < 500 && /moderat/i.test(`${problem?.type} ${problem?.title}`)) kind = "moderation";
+  if (FINAL.includes(problem?.type)) kind = KINDS_OF_REASON[problem.type];
   const header = response?.headers.get("retry-after");
   const wait = /^\d+$/.test(header) ? Number(header) : (Date.parse(header) - Date.now()) / 1000;
   const message = problem?.detail ?? problem?.title ?? `The service answered ${status}.`;
   const retryAfter = wait >= 0 ? wait : undefined;
-  return new SessionError(kind, message, { status, code: problem?.type, retryAfter });
+  const facts = { status, code: problem?.type, retryAfter, resetsAt: problem?.resets_at };
+  return new SessionError(kind, message, facts);
 }
 
 function ending(reason) {
-  const kind = { moderation_violation: "moderation", ice_failure: "network" }[reason] ?? "ended";
+  const kind = KINDS_OF_REASON[reason] ?? "ended";
   return new SessionError(kind, `The session has ended (${reason}).`, { code: reason });
+}
+
+function noMedia(code) {
+  return new SessionError("network", NO_MEDIA[code], { code });
+}
+
+async function countFrames(peer) {
+  const frames = { sent: 0, received: 0 };
+  for (const { type, framesSent = 0, framesDecoded = 0 } of (await peer.getStats()).values()) {
+    if (type === "outbound-rtp") frames.sent += framesSent;
+    if (type === "inbound-rtp") frames.received += framesDecoded;
+  }
+  return frames;
 }
 
 async function steering({ prompt, enhance, image }) {

@@ -1,15 +1,13 @@
 """The system's Chromium, with a fake camera, driven by Playwright's synchronous API."""
 
 import asyncio
-import sys
-from pathlib import Path
 
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.support.processes import Server, Simulator, free_port, program
+from tests.support.processes import Simulator, program
 from tests.support.proxies import Proxy
-from tests.web.tabs import Tab, deployment
+from tests.web.tabs import Tab, deployment, serving_app
 
 FLAGS = [
     "--use-fake-device-for-media-stream",
@@ -52,11 +50,8 @@ def page(browser):
 
 @pytest.fixture(scope="module")
 def tenant_app():
-    """The URL of a page on another origin than the proxy."""
-    port, folder = free_port(), Path(__file__).with_name("app")
-    command = [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", folder, port]
-    with Server(command, port) as server:
-        yield server.url
+    with serving_app() as url:
+        yield url
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +73,7 @@ def tab(page, tenant_app, video_proxy, video_simulator):
     video_simulator.control("PATCH", "/settings", {"tick_seconds": 0.1})
     page.goto(tenant_app)
     tab = Tab(page, video_proxy, video_simulator)
+    page.expose_function("mint", tab.hand_out_token)
     yield tab
     for session in tab.sessions():
         if not session["ended"]:

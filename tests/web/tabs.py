@@ -1,5 +1,10 @@
 """A tab that shows a tenant's app (app/index.html), and a deployment for it to call."""
 
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.support.processes import Server, free_port
 from tests.support.proxies import configuration, upstream
 from tests.support.waiting import wait_until
 
@@ -30,6 +35,15 @@ def deployment(simulator, origin, **settings):
     return configuration({"video": video}, tenants, **settings)
 
 
+@contextmanager
+def serving_app():
+    """The URL of the app, on another origin than the proxy."""
+    port, folder = free_port(), Path(__file__).with_name("app")
+    command = [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", folder, port]
+    with Server(command, port) as server:
+        yield server.url
+
+
 class Tab:
     def __init__(self, page, proxy, simulator):
         self.page, self.proxy, self.simulator = page, proxy, simulator
@@ -37,9 +51,8 @@ class Tab:
         self._earlier = len(simulator.control("GET", "/sessions"))
         self.tokens = []
         self.mint = lambda: proxy.token("acme")
-        page.expose_function("mint", self._hand_out_token)
 
-    def _hand_out_token(self):
+    def hand_out_token(self):
         self.tokens.append(self.mint())
         return self.tokens[-1]
 

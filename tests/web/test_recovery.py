@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.processes import Server, free_port, program
 from tests.support.proxies import Proxy
+from tests.support.turn_servers import turn_server
 from tests.support.waiting import wait_until
 from tests.web.tabs import JWT, deployment
 
@@ -29,15 +30,8 @@ http {
 
 @pytest.fixture
 def turn(tmp_path):
-    """The ICE servers of a real coturn."""
-    port = free_port()
-    command = [program("turnserver"), "-n", "-L", "127.0.0.1", "-E", "127.0.0.1", "-p", port]
-    command += ["--allow-loopback-peers", "--no-cli", "--no-tls", "--no-dtls", "-l", "stdout"]
-    command += ["-a", "-u", "guest:sesame", "-r", "test"]
-    command += ["--pidfile", tmp_path / "turn.pid", "-b", tmp_path / "turn.db"]
-    with Server(command, port) as server:
-        yield [{"urls": f"turn:127.0.0.1:{port}", "username": "guest", "credential": "sesame"}]
-        server.kill()  # It lingers for seconds after SIGTERM.
+    with turn_server(tmp_path) as servers:
+        yield servers
 
 
 def signed(lifetime):
@@ -48,18 +42,32 @@ def signed(lifetime):
 def test_the_replys_ice_servers_are_used(tab, turn):
     tab.simulator.control("PATCH", "/settings", {"ice_servers": turn})
     tab.play(rtcConfiguration={"iceTransportPolicy": "relay"})
-    assert tab.run("candidateType()") == "relay"
+    assert tab.run("selectedCandidate()")["candidateType"] == "relay"
 
 
 def test_a_cut_path_resumes_through_the_relay(tab, turn):
     tab.play()
-    assert tab.run("candidateType()") != "relay"
+    assert tab.run("selectedCandidate()")["candidateType"] != "relay"
     tab.cause("ice-restart", cut=True, ice_servers=turn)
     tab.steer("blue")
-    assert tab.run("candidateType()") == "relay"
+    assert tab.run("selectedCandidate()")["candidateType"] == "relay"
     assert tab.session()["restart"] == "answered"
     assert '"*"' in [seen["headers"]["if-match"] for seen in tab.simulator.requests("PATCH")]
     assert tab.run("[session.state, seen.errors]") == ["connected", []]
+
+
+def test_stalled_video_is_reported_and_recovers_or_ends_the_session(tab):
+    tab.play(timeoutSeconds=6)
+    tab.cause("stall")
+    assert tab.wait_for("seen.errors[0]")["code"] == "stalled"
+    assert tab.run("[session.state, session.peer.connectionState]") == ["reconnecting", "connected"]
+    tab.cause("resume")
+    tab.wait_for("session.state === 'connected'")
+
+    tab.cause("stall")
+    summary = tab.run("summary(session.ended)")
+    assert (summary["reason"], summary["error"]["code"]) == ("failed", "stalled")
+    assert tab.session()["reason"] == "disconnect"
 
 
 def test_candidates_wait_in_one_batch_and_survive_a_stale_tag(tab):

@@ -15,6 +15,11 @@ const ENDINGS = {
   timeout: "The session reached its time limit, or its video went quiet.",
   moderation_violation: "Moderation ended the session.",
   ice_failure: "No media path was found.",
+  budget_exhausted: "The budget is spent.",
+  revoked: "This visitor's access was revoked.",
+  operator: "The operator ended the session.",
+  tenant: "The tenant ended the session.",
+  tenant_disabled: "The tenant was disabled.",
 };
 
 let session;
@@ -55,10 +60,14 @@ async function run(stream) {
     image: $("image").files[0],
     onState(state) {
       showState(state);
+      if (state === "connected") showProblem(""); // A stall is over.
       if (state.includes("connect") && state !== "connecting") timeline.note(`Media ${state}`);
     },
     onTick: showSeconds,
-    onError: (error) => showProblem(error.message),
+    onError(error) {
+      showProblem(error.message);
+      if (error.code === "no_address") stop();
+    },
     onSignal: (signal) => timeline.signal(signal),
   });
   show($("local"), stream);
