@@ -4,84 +4,42 @@ import asyncio
 import base64
 import json
 import re
-import ssl
-import subprocess
 from collections import Counter
-from contextlib import ExitStack
-from types import SimpleNamespace
 
 import httpx
 import pytest
 from httpx_sse import aconnect_sse, connect_sse
 from websockets.asyncio.client import connect
 
+from tests.deploy.gateways import behind, nginx
 from tests.support.offers import CANDIDATE
 from tests.support.payments import Wallet, decode_header, session_form
-from tests.support.processes import ROOT, Server, Simulator, free_port, program
-from tests.support.proxies import Proxy, auth, configuration, upstream
-from tests.support.redis_servers import Redis
+from tests.support.processes import Simulator
+from tests.support.proxies import configuration, upstream
 from tests.support.sessions import CREATE, SESSIONS, events_url
 from tests.support.waiting import eventually, wait_until
 
 
-def nginx(folder, port, replicas):
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
-    files = "-addext subjectAltName=IP:127.0.0.1 -keyout tls.key -out tls.pem"
-    command = [program("openssl"), *request.split(), *files.split()]
-    subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    text = (ROOT / "config/nginx.conf").read_text()
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    for old, new in {
-        "user www-data;": "daemon off;",
-        "/run/nginx.pid": "nginx.pid",
-        "/var/log/nginx/signaling-proxy.log": "access.log",
-        "/etc/ssl/certs/rtc.example.com.pem": "tls.pem",
-        "/etc/ssl/private/rtc.example.com.key": "tls.key",
-        "\nhttp {": "\nhttp {" + "".join(f"{kind}_temp_path {kind};" for kind in kinds),
-        "listen 443": f"listen 127.0.0.1:{port}",
-        ":8081 ": f":{replicas[0].port} ",
-        ":8082 ": f":{replicas[1].port} ",
-    }.items():
-        assert old in text
-        text = text.replace(old, new)
-    (folder / "nginx.conf").write_text(text)
-    return Server([program("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"], port)
+@pytest.fixture(scope="module")
+def stage():
+    with Simulator("mirrorstage") as simulator:
+        yield simulator
 
 
 @pytest.fixture(scope="module")
-def site(decart, tmp_path_factory):
-    folder, port = tmp_path_factory.mktemp("nginx"), free_port()
-    url = f"https://127.0.0.1:{port}/ai"
-    with ExitStack() as stack:
-        stage = stack.enter_context(Simulator("mirrorstage"))
-        config = configuration(
-            {
-                "video": upstream("decart", decart),
-                "stage": {"provider": "mirrorstage", "base_url": stage.url, "mount": "/stage"},
-            },
-            {"acme": {"limits": {"create": "100000/minute"}}},
-            public_url=url,
-            trusted_proxies=["127.0.0.1"],
-            storage=stack.enter_context(Redis()).url,
-            shutdown_delay_seconds=1,
-            shutdown_grace_seconds=10,
-        )
-        replicas = [stack.enter_context(Proxy(config)) for _ in range(2)]
-        gateway = stack.enter_context(nginx(folder, port, replicas))
-        tls = ssl.create_default_context(cafile=folder / "tls.pem")
-        options = {"base_url": url, "headers": auth("acme"), "verify": tls, "timeout": 30}
-        http = stack.enter_context(httpx.Client(**options))
-        yield SimpleNamespace(
-            url=url,
-            http=http,
-            tls=tls,
-            options=options,
-            stage=stage,
-            replicas=replicas,
-            logs=lambda: (folder / "access.log").read_text() + gateway.output,
-        )
-        for replica in replicas:
-            replica.kill()
+def site(decart, stage, redis, tmp_path_factory):
+    config = configuration(
+        {
+            "video": upstream("decart", decart),
+            "stage": {"provider": "mirrorstage", "base_url": stage.url, "mount": "/stage"},
+        },
+        {"acme": {"limits": {"create": "100000/minute"}}},
+        storage=redis.url,
+        shutdown_delay_seconds=1,
+        shutdown_grace_seconds=10,
+    )
+    with behind(nginx, tmp_path_factory.mktemp("nginx"), config) as site:
+        yield site
 
 
 def test_a_session_with_gzip_on(site, decart):
@@ -108,8 +66,8 @@ def test_a_10_mb_image_passes(site, decart):
     assert decart.control("GET", "/sessions")[-1]["image_bytes"] == 10_000_000
 
 
-async def test_a_payment_and_a_websocket_pass(site):
-    site.stage.control("PATCH", "/settings", {"warmup_seconds": 0})
+async def test_a_payment_and_a_websocket_pass(site, stage):
+    stage.control("PATCH", "/settings", {"warmup_seconds": 0})
     form = session_form()
     terms = site.http.post("/stage/v1/sessions", **form).headers["payment-required"]
     headers = {"payment-signature": await Wallet().sign(decode_header(terms))}
@@ -133,7 +91,7 @@ def test_the_logs_join_on_the_request_id_and_believe_no_forged_address(site):
         lambda: [line for one in site.replicas for line in one.logs(request_id=request_id)]
     )
     assert line["client"] == "127.0.0.2"
-    logged = wait_until(lambda: re.search(f".*{request_id}.*", site.logs()))
+    logged = wait_until(lambda: re.search(f".*{request_id}.*", site.gateway.output))
     assert json.loads(logged[0])["status"] == "404"
 
 
@@ -192,7 +150,7 @@ async def test_a_rolling_restart_under_load_fails_no_request_and_ends_no_session
     assert min(connections.values()) >= 2
     assert not any(session["ended"] for session in decart.control("GET", "/sessions")[-6:])
     # nginx met closed ports meanwhile, and its complaints would quote the URL.
-    assert re.search(r'"replica_status":"502, 200"', site.logs())
+    assert re.search(r'"replica_status":"502, 200"', site.gateway.output)
     for session in sessions:
-        assert session.json()["session_id"] not in site.logs()
-        assert session.json()["events"]["event_token"] not in site.logs()
+        assert session.json()["session_id"] not in site.gateway.output
+        assert session.json()["events"]["event_token"] not in site.gateway.output
