@@ -4,8 +4,11 @@ export function connect(options: ConnectOptions): Session;
 export interface ConnectOptions {
   /** The proxy's base URL, with any prefix and mount: the part before `/v1/realtime/sessions`. */
   url: string | URL;
-  /** A browser token or a JWT. A function is called at the start, and again after a 401. */
-  token: string | (() => string | Promise<string>);
+  /**
+   * A browser token or a JWT. A function is called at the start, and again after a 401. With
+   * `null` none is sent, for an app that mounts the proxy and knows the page by its cookie.
+   */
+  token: string | (() => string | Promise<string>) | null;
   model: string;
   /** What to send. Its tracks stay yours: closing does not stop them. */
   stream: MediaStream;

@@ -37,6 +37,7 @@ export class SessionError extends Error {
 
 export function connect(options) {
   for (const name of ["url", "token", "model"]) {
+    if (name === "token" && options.token === null) continue;
     if (!options?.[name]) throw new TypeError(`connect needs a ${name}.`);
   }
   if (!options.stream?.getVideoTracks?.().length) {
@@ -280,6 +281,7 @@ class Api {
 
   async renewToken() {
     const source = this.#credential;
+    if (source === null) return;
     try {
       const token = typeof source === "function" ? await source() : source;
       if (typeof token !== "string" || !token) throw new TypeError("it is not a string.");
@@ -389,7 +391,7 @@ class Api {
   }
 
   async #send(method, base, path, { body, etag, signal, seconds = CALL_SECONDS }) {
-    const headers = { "x-api-key": this.#token };
+    const headers = this.#token ? { "x-api-key": this.#token } : {};
     if (body) headers["content-type"] = "application/json";
     if (etag) headers["if-match"] = etag;
     const [name, started] = [`${method} ${path}`.trim(), performance.now()];

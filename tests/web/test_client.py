@@ -109,6 +109,13 @@ def test_a_token_function_that_gives_nothing_usable_is_asked_once(tab, token):
     assert tab.tokens == [token]
 
 
+def test_a_null_token_sends_no_credential(tab):
+    with tab.page.expect_request("**/sessions") as create:
+        tab.start(token=None)
+    assert "x-api-key" not in create.value.headers
+    assert tab.run("failure(session.connected)")["status"] == 401
+
+
 def test_a_create_is_not_repeated_though_the_service_invites_it(tab):
     tab.simulator.fault(**CREATE, status=503, headers={"retry-after": "1"})
     tab.start()

@@ -9,29 +9,11 @@ from aiortc import MediaStreamError, MediaStreamTrack, RTCIceCandidate, RTCSessi
 from av import VideoFrame
 
 from proxy.devkit.media import Address, Json, peer_connection, sdp_attribute, split_candidates
-from proxy.devkit.simulators.decart.effects import apply_effect
+from proxy.devkit.simulators.decart.effects import ReturnedVideo
 from proxy.devkit.simulators.decart.wire import malformed
 
 # Told of each frame that arrives. It names the effect to apply, or None to send nothing back.
 OnFrame = Callable[[], str | None]
-
-
-class _ReturnedVideo(MediaStreamTrack):
-    """Holds the newest frame only, so that a slow encoder drops frames and adds no delay."""
-
-    kind = "video"
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._newest: asyncio.Queue[tuple[str, VideoFrame]] = asyncio.Queue(1)
-
-    def put(self, effect: str, frame: VideoFrame) -> None:
-        if self._newest.full():
-            self._newest.get_nowait()
-        self._newest.put_nowait((effect, frame))
-
-    async def recv(self) -> VideoFrame:
-        return await asyncio.to_thread(apply_effect, *await self._newest.get())
 
 
 class Peer:
@@ -40,7 +22,7 @@ class Peer:
         self._relay_only = relay_only
         self._relays: set[Address] = set()
         self._connection = peer_connection(loopback_only=True)
-        self._returned = _ReturnedVideo()
+        self._returned = ReturnedVideo()
         self._readers: list[asyncio.Task[None]] = []
         self._unapplied_answer: RTCSessionDescription | None = None
         self._offer = ""
