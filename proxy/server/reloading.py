@@ -42,7 +42,9 @@ class Reconfigurable(Protocol):
 
 
 class Reloader:
-    def __init__(self, path: Path, service: Reconfigurable) -> None:
+    def __init__(self, path: Path, service: Reconfigurable, loaded: Config | None = None) -> None:
+        """`loaded` is the configuration as it was read, if the server has adjusted it since."""
+        self._loaded = loaded or service.config
         self._path = path
         self._service = service
         self._sources = service.config.sources  # Of the last attempt, so each is made once.
@@ -86,8 +88,8 @@ class Reloader:
     async def _reload(self) -> None:
         old = self._service.config
         new = await asyncio.to_thread(self._read)
-        waiting = [key for key in NEED_A_RESTART if getattr(new, key) != getattr(old, key)]
-        new = new.model_copy(update={key: getattr(old, key) for key in waiting})
+        waiting = [key for key in NEED_A_RESTART if getattr(new, key) != getattr(self._loaded, key)]
+        new = new.model_copy(update={key: getattr(old, key) for key in NEED_A_RESTART})
         self._service.reconfigure(new)
         self._ok.inc()
         changed = [key for key in Config.model_fields if getattr(new, key) != getattr(old, key)]
