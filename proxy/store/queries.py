@@ -17,6 +17,7 @@ from proxy.errors import invalid
 from proxy.store.records import ClosedSession, Grouping, LiveSession, UsageRow
 from proxy.store.totals import Total, added, first_kept_day, milliseconds, name_of
 
+PLACE_DIGITS = 14
 Versions = tuple[ClosedSession, ClosedSession]  # As first closed, and as it stands.
 _Row = TypeVar("_Row")
 _Placed = list[tuple[tuple[str, ...], _Row]]  # Each row, with its place for a cursor.
@@ -24,7 +25,7 @@ _Placed = list[tuple[tuple[str, ...], _Row]]  # Each row, with its place for a c
 
 def place_of(live: LiveSession) -> str:
     """Text that sorts live sessions from the oldest."""
-    return f"{milliseconds(live.begun):014d}{live.facts.session}"
+    return f"{milliseconds(live.begun):0{PLACE_DIGITS}d}{live.facts.session}"
 
 
 class Queries(ABC):

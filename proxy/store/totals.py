@@ -1,5 +1,6 @@
 """How a session counts towards its day and its month. Sums are in whole milliseconds."""
 
+import math
 import time
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -25,7 +26,7 @@ class Heading(NamedTuple):
 
 
 def milliseconds(seconds: float) -> int:
-    return round(seconds * 1000)
+    return math.floor(seconds * 1000 + 0.5)  # As the script rounds.
 
 
 def total_of(closed: ClosedSession) -> Total:

@@ -1,0 +1,5 @@
+"""The store that replicas share."""
+
+from proxy.store.redis.store import RedisStore
+
+__all__ = ["RedisStore"]

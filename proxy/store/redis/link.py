@@ -1,0 +1,130 @@
+"""Sends steps to the script. Those that arrive while a batch is under way share the next one."""
+
+import asyncio
+import secrets
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import orjson
+from redis.exceptions import ConnectionError as ConnectionLost
+
+from proxy.config.storage import RedisAddress
+from proxy.store.backend import Outage
+from proxy.store.redis.connection import Connection
+from proxy.store.redis.source import script_source
+
+_BATCH = 200
+_WAITS = 4  # The timeout runs in parts, so that a stall of this process uses up only one.
+
+
+class Step(NamedTuple):
+    name: str
+    arguments: Sequence[Any]
+    text: bytes
+    result: asyncio.Future[Any]
+
+
+class Link:
+    """After a failure every step raises Outage, until `connect` succeeds."""
+
+    def __init__(self, address: RedisAddress, prefix: str, timeout: float) -> None:
+        self._connection = Connection(address, script_source(), timeout)
+        self._timeout = timeout
+        # Each host that is named may be frozen, and have to be waited for.
+        self._connect_timeout = max(timeout, 2) + len(address.hosts) - 1
+        self._prefix = f"{{{prefix}}}"  # The braces keep all keys in one Cluster slot.
+        self._key = f"{self._prefix}:2:link:{secrets.token_hex(8)}"
+        self._queue: deque[Step] = deque()
+        self._sender: asyncio.Task[None] | None = None
+        self._failure: str | None = "NotConnected"
+        self._number = 0
+        self._unanswered: dict[int, list[Step]] = {}
+        self._clock_offset = 0.0  # Never more than Redis's clock is ahead of ours.
+        self._patience = timeout
+
+    async def connect(self) -> list[tuple[Step, Any]]:
+        """Proves that Redis can be written. Gives the results of steps that it ran unheard."""
+        self._number += 1
+        try:
+            async with asyncio.timeout(self._connect_timeout):
+                await self._connection.open()
+                answered, results = await self._exchange(b"[]")
+        except Exception as error:
+            raise Outage(type(error).__name__) from None
+        steps = self._unanswered.get(answered, [])
+        self._failure, self._unanswered = None, {}
+        return list(zip(steps, results, strict=False))
+
+    async def close(self) -> None:
+        """Steps that have been submitted are still sent."""
+        if self._sender:
+            await asyncio.wait([self._sender])
+        self._failure = "NotConnected"
+        await self._connection.close()
+
+    def submit(self, name: str, *arguments: object) -> asyncio.Future[Any]:
+        """The step is sent even if its caller stops waiting. Its result has false for nothing."""
+        if self._failure:
+            raise Outage(self._failure)
+        loop = asyncio.get_running_loop()
+        text = orjson.dumps((name, arguments), default=list)
+        self._queue.append(step := Step(name, arguments, text, loop.create_future()))
+        self._sender = self._sender or loop.create_task(self._send_queued())
+        return step.result
+
+    async def _send_queued(self) -> None:
+        while self._queue:
+            batch = [self._queue.popleft() for _ in range(min(len(self._queue), _BATCH))]
+            self._number += 1
+            try:
+                results = await self._within_timeout(batch)
+            except Exception as error:
+                self._failure, self._unanswered = type(error).__name__, {self._number: batch}
+                for step in [*batch, *self._queue]:
+                    if not step.result.done():
+                        step.result.set_exception(Outage(self._failure))
+                self._queue.clear()
+            else:
+                for step, result in zip(batch, results, strict=True):
+                    if not step.result.done():
+                        step.result.set_result(result)
+        self._sender = None
+
+    async def _within_timeout(self, batch: list[Step]) -> list[Any]:
+        sending = asyncio.create_task(self._send(batch))
+        try:
+            for left in range(_WAITS, 0, -1):
+                self._patience = self._timeout * left / _WAITS
+                await asyncio.wait([sending], timeout=self._timeout / _WAITS)
+                if sending.done():
+                    return sending.result()
+            raise TimeoutError
+        finally:
+            sending.cancel()
+
+    async def _send(self, batch: list[Step]) -> list[Any]:
+        """The script runs a numbered batch once at most, so it is safe to send it again."""
+        text = b"[%b]" % b",".join(step.text for step in batch)
+        may_retry = True
+        while not self._failure:
+            try:
+                answered, results = await self._exchange(text)
+            except ConnectionLost:
+                if not may_retry:
+                    raise
+                may_retry = False
+            else:
+                if answered == self._number:
+                    return results
+                # It came after its deadline, which a clock's jump or a stall here had made early.
+        raise TimeoutError
+
+    async def _exchange(self, text: bytes) -> tuple[int, list[Any]]:
+        deadline = round((time.monotonic() + self._clock_offset + self._patience) * 1000)
+        arguments = self._prefix, self._number, deadline, text
+        now, reply = await self._connection.run(self._key, arguments)
+        self._clock_offset = now / 1000 - time.monotonic()
+        answered, results = orjson.loads(reply)
+        return answered, results

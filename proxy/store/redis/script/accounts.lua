@@ -1,0 +1,136 @@
+-- Totals, spend and revocations, as in proxy/store/totals.py. Facts and figures are the lists of
+-- proxy/store/packing.py.
+
+local TENANT, USER, MODEL = 2, 3, 5
+local SECONDS, MAX_SECONDS, BASIS, IS_BILLED = 2, 3, 4, 6
+
+local function total_of(figure, sign)
+  local least = sign * math.floor(figure[SECONDS] * 1000 + 0.5)
+  if figure[BASIS] ~= 'estimate' then return {sign, least, 0, 0, 0} end
+  return {0, 0, sign, least, sign * math.floor(figure[MAX_SECONDS] * 1000 + 0.5)}
+end
+
+local function is_worthier(figure, other)
+  local function rank(one)
+    return one[BASIS] == 'estimate' and 0 or one[IS_BILLED] and 2 or 1
+  end
+  if rank(figure) ~= rank(other) then return rank(figure) > rank(other) end
+  return figure[SECONDS] > other[SECONDS]
+end
+
+-- Gives the new sums, and whether the key is new. cjson would round them to 14 digits.
+local function add_sums(key, changes, expiry)
+  local before, sums = get_json(key), {}
+  for i, change in ipairs(changes) do
+    sums[i] = string.format('%d', change + (before and before[i] or 0))
+  end
+  set_until(key, '[' .. table.concat(sums, ',') .. ']', expiry)
+  return sums, not before
+end
+
+local function totals_key(tenant, period, kind, label)
+  return tenant_key('totals', tenant, period .. ':' .. kind .. ':' .. label)
+end
+
+local function running_key(tenant, period, label)
+  return tenant_key('running', tenant, period .. ':' .. label)
+end
+
+local function day_number(day)
+  return tonumber((day:gsub('-', '')))
+end
+
+-- A month expires as a whole, even if the retention changes, so its total is the sum of its days.
+local function expiry_of(day, proposed)
+  local key = V2 .. 'month:' .. day:sub(1, 7)
+  local expiry = tonumber(call('GET', key))
+  if not expiry then set_until(key, proposed, proposed) end
+  return expiry or proposed
+end
+
+local function add_to_totals(facts, day, change, expiry)
+  local tenant = facts[TENANT]
+  local labels = {user = label_of(facts[USER]), model = label_of(facts[MODEL])}
+  for _, period in ipairs({day, day:sub(1, 7)}) do
+    local _, is_new = add_sums(totals_key(tenant, period, 'all', ''), change, expiry)
+    if is_new and period == day then
+      local days = tenant_key('days', tenant, '')
+      add(days, day_number(day), day, expiry)
+      trim(days, day_number(day) - 110000)  -- Eleven years, which is past any retention.
+      add(V2 .. 'tenants', now + call('PTTL', days), tenant, expiry)
+      trim(V2 .. 'tenants', now)
+    end
+    for kind, label in pairs(labels) do
+      _, is_new = add_sums(totals_key(tenant, period, kind, label), change, expiry)
+      if is_new then add(tenant_key('groups', tenant, period .. ':' .. kind), 0, label, expiry) end
+    end
+  end
+end
+
+local function count_running(facts, live, sign, expiry)
+  local labels = {'', given(facts[USER]) and label_of(facts[USER]) or nil}
+  for _, period in ipairs({live.day, live.day:sub(1, 7)}) do
+    for _, label in ipairs(labels) do
+      local key = running_key(facts[TENANT], period, label)
+      if tonumber(add_sums(key, {sign, sign * live.begun}, expiry)[1]) <= 0 then delete(key) end
+    end
+  end
+end
+
+function steps.spend(accounts)
+  local found = {}
+  for i, account in ipairs(accounts) do
+    local tenant, period, kind, label = unpack(account)
+    found[i] = {
+      call('GET', totals_key(tenant, period, kind, label)),
+      call('GET', running_key(tenant, period, label)),
+    }
+  end
+  return found
+end
+
+function steps.read_tenants()
+  return call('ZRANGEBYSCORE', V2 .. 'tenants', now, '+inf')
+end
+
+function steps.read_days(tenant, first, last)
+  return call('ZRANGEBYSCORE', tenant_key('days', tenant, ''), first, last)
+end
+
+function steps.read_totals(tenant, periods)
+  local found = {}
+  for i, period in ipairs(periods) do
+    found[i] = call('GET', totals_key(tenant, period, 'all', ''))
+  end
+  return found
+end
+
+function steps.read_groups(tenant, period, kind, after, most)
+  local found, stem = {}, totals_key(tenant, period, kind, '')
+  local labels = members_after(tenant_key('groups', tenant, period .. ':' .. kind), after, most)
+  for i, label in ipairs(labels) do found[i] = {label, call('GET', stem .. label)} end
+  return found
+end
+
+function steps.read_closed(tenant, day, after, most)
+  local found = {}
+  for _, session in ipairs(members_after(tenant_key('closed-on', tenant, day), after, most)) do
+    found[#found + 1] = call('GET', V2 .. 'closed:' .. session) or nil
+  end
+  return found
+end
+
+-- `at` is text, which keeps all its digits.
+function steps.revoke(subject, at, revision)
+  local key = V2 .. 'revocations'
+  trim(key, (now - REVOCATION) / 1000)
+  if tonumber(at) > tonumber(call('ZSCORE', key, subject) or '-inf') then
+    add(key, at, subject, now + REVOCATION)
+  end
+  call('SET', V2 .. 'revision', revision, 'PX', REVOCATION)
+end
+
+function steps.revocations()
+  local since = (now - REVOCATION) / 1000
+  return call('ZRANGEBYSCORE', V2 .. 'revocations', since, '+inf', 'WITHSCORES')
+end

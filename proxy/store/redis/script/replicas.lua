@@ -1,0 +1,53 @@
+-- The heartbeat. It reads replicas and owners, and no session but those that have expired.
+
+local function save_replicas(living)
+  call('SET', V2 .. 'replicas', cjson.encode(living), 'PX', DEAD_AFTER)
+end
+
+local function absent_owners(replica, living)
+  local absent = {}
+  for _, owner in ipairs(call('ZRANGE', V2 .. 'owners', 0, -1)) do
+    if owner ~= replica and not serves(living, owner) then absent[#absent + 1] = owner end
+  end
+  return absent
+end
+
+function steps.beat(replica, draining)
+  for _, session in ipairs(lowest(V2 .. 'expiries', now, 100)) do
+    local live = load_live(session)
+    if live then forget(session, live) else call('ZREM', V2 .. 'expiries', session) end
+  end
+  local living, peers = living_replicas(), {}
+  local has_lapsed = not living[replica]
+  living[replica] = {seen = now, draining = draining}
+  save_replicas(living)
+  for name in pairs(living) do
+    if name ~= replica and serves(living, name) then peers[#peers + 1] = name end
+  end
+  local orders = lowest(V2 .. 'orders:' .. replica, '+inf', ORDERS_PER_BEAT)
+  if #orders > 0 then call('ZREM', V2 .. 'orders:' .. replica, unpack(orders)) end
+  local has_orphans = #absent_owners(replica, living) > 0
+  return {has_lapsed, peers, has_orphans, orders, call('GET', V2 .. 'revision') or ''}
+end
+
+function steps.adopt(replica, most)
+  local adopted = {}
+  for _, owner in ipairs(absent_owners(replica, living_replicas())) do
+    for _, session in ipairs(lowest(V2 .. 'owned:' .. owner, '+inf', most - #adopted)) do
+      local live = load_live(session)
+      if live then
+        hand_over(session, live, replica)
+        adopted[#adopted + 1] = {live.record, live.ending}
+      end
+      disown(session, owner)
+    end
+    if call('ZCARD', V2 .. 'owned:' .. owner) == 0 then call('ZREM', V2 .. 'owners', owner) end
+  end
+  return adopted
+end
+
+function steps.retire(replica)
+  local living = living_replicas()
+  living[replica] = nil
+  save_replicas(living)
+end

@@ -1,0 +1,31 @@
+"""Puts the script together. Its durations are in milliseconds."""
+
+from importlib import resources
+
+from proxy.store import interface
+from proxy.store.queries import PLACE_DIGITS
+
+_PARTS = "common", "rates", "slots", "outbox", "accounts", "sessions", "replicas", "batch"
+_REPLY_SECONDS = 3600  # How long an outage may last before an unheard reply is lost.
+
+
+def script_source() -> str:
+    durations = {
+        "DEAD_AFTER": interface.DEAD_AFTER_SECONDS,
+        "LIVE": interface.LIVE_SECONDS,
+        "BACKLOG": interface.BACKLOG_SECONDS,
+        "ORDER": interface.ORDER_SECONDS,
+        "REVOCATION": interface.REVOCATION_SECONDS,
+        "ONCE": interface.ONCE_SECONDS,
+        "OUTBOX": interface.OUTBOX_SECONDS,
+        "REPLY": _REPLY_SECONDS,
+    }
+    constants = {name: round(seconds * 1000) for name, seconds in durations.items()} | {
+        "WINDOW_SLICES": interface.WINDOW_SLICES,
+        "ORDERS_PER_BEAT": interface.ORDERS_PER_BEAT,
+        "OUTBOX_MESSAGES": interface.OUTBOX_MESSAGES,
+        "PLACE_DIGITS": PLACE_DIGITS,
+    }
+    folder = resources.files(__package__) / "script"
+    lines = [f"local {name} = {value}" for name, value in constants.items()]
+    return "\n".join(lines + [(folder / f"{part}.lua").read_text() for part in _PARTS])
