@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 
-from proxy.store.interface import LIVE_SECONDS
+from proxy.store import interface
 from proxy.store.sqlite.steps import Tables, step
 
 
@@ -30,7 +30,7 @@ class Slots(Tables):
     def hold(self, session: str, public_id: str, scopes: Sequence[str], instead_of: str) -> None:
         self._free(instead_of, scopes)
         if not self._row("SELECT 1 FROM closed WHERE session = ?", session):
-            self._take(session, scopes, time.time() + LIVE_SECONDS, public_id)
+            self._take(session, scopes, time.time() + interface.LIVE_SECONDS, public_id)
 
     @step
     def suspects(self, scope: str, most: int) -> list[str]:
