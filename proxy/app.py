@@ -1,14 +1,20 @@
-"""Configuration in, ASGI app out."""
+"""Configuration in, Starlette app out."""
 
-import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from importlib import resources
 
+import httpx
+from starlette.applications import Starlette
+from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
+from proxy.admin import tenant_routes
 from proxy.config.schema import Config
-from proxy.pipeline.request import Pipeline
-from proxy.telemetry.metrics import Metrics
+from proxy.pipeline.host_login import Authenticate
+from proxy.service import Service
 
 _CLIENT_HEADERS = {
     "access-control-allow-origin": "*",
@@ -17,44 +23,56 @@ _CLIENT_HEADERS = {
 }
 
 
-class App:
-    """Answers probes and serves the browser client. Everything else is the pipeline's."""
+def create_app(
+    config: Config,
+    *,
+    authenticate: Authenticate | None = None,
+    transport: httpx.AsyncBaseTransport | None = None,
+) -> Starlette:
+    """The proxy, to be served or mounted.
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.metrics = Metrics()
-        self._prefix = config.public_prefix
+    `authenticate` may name the caller of a request, and gives None to fall through to keys and
+    JWTs. `transport` carries the HTTP calls that the proxy makes.
+    """
+    return _App(Service(config, authenticate, transport))
+
+
+class _App(Starlette):
+    def __init__(self, service: Service) -> None:
         client = resources.files("proxy").joinpath("web/client.js").read_bytes()
-        self._pages: dict[str, Response] = {
-            "/healthz": JSONResponse({"status": "ok"}),
-            "/readyz": JSONResponse({"status": "ready"}),
-            "/client.js": Response(client, 200, _CLIENT_HEADERS, "text/javascript"),
-        }
+
+        async def health(_: Request) -> Response:
+            return JSONResponse({"status": "ok"})
+
+        async def readiness(_: Request) -> Response:
+            if service.is_ready:
+                return JSONResponse({"status": "ready"})
+            return JSONResponse({"status": "draining"}, 503)
+
+        async def browser_client(_: Request) -> Response:
+            return Response(client, 200, _CLIENT_HEADERS, "text/javascript")
+
+        @asynccontextmanager
+        async def lifespan(_: object) -> AsyncIterator[None]:
+            await service.start()
+            try:
+                yield
+            finally:
+                await service.stop()
+
+        pages = {"/healthz": health, "/readyz": readiness, "/client.js": browser_client}
+        routes = [*(Route(path, page) for path, page in pages.items()), *tenant_routes(service)]
+        super().__init__(routes=routes, lifespan=lifespan)
+        self.router.redirect_slashes = False
+        # The providers' routes change with the configuration, and are refused in their dialects.
+        self.router.default = lambda scope, receive, send: service.pipeline(scope, receive, send)
+        self.state.service = self._service = service
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan":
-            await self._live(receive, send)
-        elif scope.get("method") in ("GET", "HEAD") and (page := self._page(scope["path"])):
-            await page(scope, receive, send)
-        else:
-            await self._pipeline(scope, receive, send)
-
-    def drain(self) -> None:
-        """Fails readiness now, and ends the streams when the listener is about to close."""
-        self._pages["/readyz"] = JSONResponse({"status": "draining"}, 503)
-        delay = self.config.shutdown_delay_seconds
-        asyncio.get_running_loop().call_later(delay, self._pipeline.drain)
-
-    def _page(self, path: str) -> Response | None:
-        return self._pages.get(path) or self._pages.get(path.removeprefix(self._prefix))
-
-    async def _live(self, receive: Receive, send: Send) -> None:
-        await receive()
-        loop = asyncio.get_running_loop()
-        self.metrics.tasks.set_function(lambda: len(asyncio.all_tasks(loop)))
-        self._pipeline = Pipeline(self.config, self.metrics)
-        await self._pipeline.start()
-        await send({"type": "lifespan.startup.complete"})
-        await receive()
-        await self._pipeline.close()
-        await send({"type": "lifespan.shutdown.complete"})
+        if scope["type"] != "lifespan":
+            if not self._service.is_running:  # A mounted app gets no lifespan.
+                await self._service.start()
+            prefix = self._service.prefix
+            if prefix and not scope.get("root_path") and scope["path"].startswith(prefix + "/"):
+                scope["root_path"] = prefix  # The gateway has left it on.
+        await super().__call__(scope, receive, send)

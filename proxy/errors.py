@@ -23,6 +23,7 @@ class ProxyError(Exception):
         self.status = status
         self.code = code
         self.message = message
+        self.details: dict[str, object] = {}  # For dialects whose errors can hold more.
         self.retry_after = None if retry_after is None else max(1, math.ceil(retry_after))
 
 

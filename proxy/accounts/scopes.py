@@ -5,12 +5,17 @@ from typing import Literal, NamedTuple
 from proxy.config.schema import Limits, TenantLimits
 
 RateName = Literal["create", "control"]
+_ANY = TenantLimits()
 
 
 class Scope(NamedTuple):
     kind: Literal["user", "account", "service"]
     key: str
     limits: Limits
+
+
+def scope_keys(tenant: str, user: str | None, upstream: str) -> tuple[str, ...]:
+    return tuple(scope.key for scope in scopes(tenant, _ANY, user, (upstream, _ANY)))
 
 
 def scopes(

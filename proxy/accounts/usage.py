@@ -1,49 +1,58 @@
-"""Usage records: log lines that say what the provider reported about a session."""
+"""Usage records: the log lines from which an invoice can be made without the store."""
 
-from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
 
+from proxy.store.records import ClosedSession, Facts
 from proxy.telemetry.logs import write_now
 
 VERSION = 1
 
-# `running` carries a running total. `billed` is the provider's own summary, and outranks `ended`.
-Phase = Literal["started", "running", "ended", "billed"]
+
+def record_start(facts: Facts, source: str, max_seconds: float | None) -> None:
+    _write(facts, "started", None, source, max_seconds, None)
 
 
-@dataclass(frozen=True, slots=True)
-class Report:
-    phase: Phase
-    source: str
-    seconds: float | None = None
-    reason: str | None = None
-    max_seconds: float | None = None
+def record_total(
+    facts: Facts, seconds: float | None, source: str, max_seconds: float | None
+) -> None:
+    _write(facts, "running", seconds, source, max_seconds, None)
 
 
-def write_record(
-    report: Report,
-    *,
-    tenant: str,
-    user: str | None,
-    upstream: str,
-    model: str | None,
-    session: str,
-    started: int,
+def record_end(closed: ClosedSession, source: str, cap: float | None) -> None:
+    """An estimate has null `seconds`, so that no reader can take it for a final figure."""
+    ended = datetime.fromtimestamp(closed.ended, UTC).isoformat(timespec="milliseconds")
+    more: dict[str, object] = {"basis": closed.basis, "ended": ended.replace("+00:00", "Z")}
+    if closed.basis == "estimate":
+        more["min_seconds"] = closed.seconds
+        _write(closed.facts, "ended", None, source, closed.max_seconds, closed.reason, **more)
+    else:
+        phase = "billed" if closed.is_billed else "ended"
+        _write(closed.facts, phase, closed.seconds, source, cap, closed.reason, **more)
+
+
+def _write(
+    facts: Facts,
+    phase: str,
+    seconds: float | None,
+    source: str,
     max_seconds: float | None,
+    reason: str | None,
+    **more: object,
 ) -> None:
     write_now(
         "usage",
         v=VERSION,
-        phase=report.phase,
-        tenant=tenant,
-        user=user,
-        upstream=upstream,
-        model=model,
-        session=session,
-        started=f"{datetime.fromtimestamp(started, UTC):%Y-%m-%dT%H:%M:%SZ}",
-        seconds=report.seconds,
-        source=report.source,
-        max_seconds=report.max_seconds or max_seconds,
-        reason=report.reason,
+        phase=phase,
+        tenant=facts.tenant,
+        user=facts.user,
+        upstream=facts.upstream,
+        model=facts.model,
+        tier=facts.tier,
+        session=facts.session,
+        started=f"{datetime.fromtimestamp(facts.started, UTC):%Y-%m-%dT%H:%M:%SZ}",
+        seconds=seconds,
+        source=source,
+        max_seconds=max_seconds,
+        reason=reason,
+        **more,
     )

@@ -15,7 +15,7 @@ from proxy.admin.audiences import OPERATOR, Audience
 from proxy.admin.operations import Inquiry, Operation
 from proxy.config.schema import MIB, Limits
 from proxy.config.values import Rate
-from proxy.dialect.call import problem
+from proxy.dialect.refusals import problem
 from proxy.errors import ClientLeft, ProxyError, forbidden, invalid, unauthorized
 from proxy.identity.callers import Caller
 from proxy.identity.keys import hash_key, key_id

@@ -1,4 +1,6 @@
 import argparse
+import signal
+import sys
 
 from prometheus_client import start_http_server
 
@@ -19,16 +21,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config)
-    if config.metrics_port == arguments.port:
-        raise UsageError("metrics_port: must not be the public port")
+    for key in ("metrics_port", "admin_port"):
+        if getattr(config, key) == arguments.port:
+            raise UsageError(f"{key}: must not be the public port")
+    if sys.platform != "win32":
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until the server can act on it.
     listener = listen(arguments.host, arguments.port)
+    admin = listen(arguments.host, config.admin_port) if config.admin_port else None
     logs.configure(config.log.level)
     for caveat in caveats(config):
         logs.log.warning("configuration", caveat=caveat)
-    server = Server(config)
+    server = Server(config, arguments.config, admin)
     if config.metrics_port:
         try:
-            start_http_server(config.metrics_port, arguments.host, server.app.metrics.registry)
+            start_http_server(config.metrics_port, arguments.host, server.service.metrics.registry)
         except OSError as error:
             raise UsageError(f"metrics_port: cannot listen: {error.strerror}") from None
     server.run([listener])

@@ -1,16 +1,13 @@
 """One admitted request, as a route's handler sees it."""
 
-import math
 import time
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote
 
 import orjson
 
-from proxy.accounts.usage import Phase, Report
 from proxy.config.schema import LogConfig
 from proxy.dialect.routes import Route
 from proxy.dialect.upstream import Upstream
@@ -22,8 +19,6 @@ from proxy.identity.sessions import Session, seal_session, seal_ticket
 from proxy.relay.headers import from_provider, to_provider
 from proxy.relay.messages import JSON, Answer, Body, Forward, Json, Reply, json_reply, parse_object
 from proxy.telemetry.requests import Trace
-
-_MAX_SECONDS = 366 * 86400
 
 
 @dataclass(slots=True, repr=False, eq=False)
@@ -41,13 +36,7 @@ class Call:
     query: str = ""
     body: Body = b""
     base: str = ""  # The public URL of the mount.
-
-    # What a handler tells the pipeline.
-    replay_key: str | None = None  # Set if the provider would answer this create again.
-    lease_seconds: float | None = None  # How long the session can live from now, if known.
-    reports: list[Report] = field(default_factory=list)
-    is_over: bool = False
-    undo: Forward | None = None  # Sent if the reply cannot be handed over.
+    budget_seconds: int | None = None  # Of a create: what is left of the caller's budgets.
     _swaps: tuple[tuple[str, str], ...] = ()
 
     @property
@@ -58,6 +47,15 @@ class Call:
     @property
     def is_paid(self) -> bool:
         return self.route.payment in self.headers
+
+    @property
+    def asks_price(self) -> bool:
+        return self.route.payment is not None and not self.is_paid
+
+    @property
+    def max_seconds(self) -> int | None:
+        """How long a new session may last. It is known once the exchange has begun."""
+        return min(filter(None, (self.caller.max_seconds, self.budget_seconds)), default=None)
 
     @property
     def timeout(self) -> float:
@@ -108,7 +106,7 @@ class Call:
 
     # About the session
 
-    def opened(
+    def about(
         self,
         provider_id: object,
         *,
@@ -117,8 +115,8 @@ class Call:
         started: int | None = None,
         max_seconds: float | None = None,
         token_id: str | None = None,
-    ) -> Session:
-        """Call this first on a create's answer: from here on, a failure ends the session."""
+    ) -> "Call":
+        """This call, as one about the session that it has created."""
         if not isinstance(provider_id, str) or provider_id in ("", ".", ".."):
             raise bad_reply("a created session has no id")
         session = Session(
@@ -132,26 +130,10 @@ class Call:
             int(time.time()) if started is None else started,
             max_seconds,
         )
-        self.known_session = seal_session(self.sealer, session)
-        return session
+        return replace(self, known_session=seal_session(self.sealer, session))
 
     def issue_ticket(self, purpose: str, content: object = None) -> str:
         return seal_ticket(self.sealer, purpose, self.session, content)
-
-    def report(
-        self,
-        phase: Phase,
-        seconds: object = None,
-        reason: object = None,
-        *,
-        source: str | None = None,
-        max_seconds: float | None = None,
-    ) -> None:
-        """Records what the provider said of the session. A figure that is no duration is none."""
-        cause = self.scrub(reason)[:100] if isinstance(reason, str) else None
-        source = source or self.route.name
-        self.reports.append(Report(phase, source, duration(seconds), cause, max_seconds))
-        self.is_over |= phase in ("ended", "billed")
 
     # Towards the client
 
@@ -192,31 +174,3 @@ class Call:
         phrase = next((known.phrase for known in HTTPStatus if known == status), "Error")
         error = ProxyError(status, phrase.lower().replace(" ", "_"), message or f"{phrase}.")
         return self.upstream.provider.error_body(error, self.trace.id)
-
-
-def duration(value: object) -> float | None:
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return None
-    return value if math.isfinite(value) and 0 <= value <= _MAX_SECONDS else None
-
-
-def epoch(timestamp: object) -> int | None:
-    """The second of an ISO 8601 time, which is UTC unless it says otherwise."""
-    try:
-        moment = datetime.fromisoformat(str(timestamp))
-    except ValueError:
-        return None
-    if not 2000 <= moment.year < 9000:
-        return None
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-
-
-def seconds_until(timestamp: object) -> float | None:
-    moment = epoch(timestamp)
-    return None if moment is None else duration(moment + 1 - int(time.time())) or None
-
-
-def problem(error: ProxyError, _request_id: str) -> Json:
-    """An error as problem details (RFC 9457)."""
-    title = error.code.replace("_", " ").capitalize()
-    return {"type": error.code, "title": title, "detail": error.message, "status": error.status}

@@ -1,29 +1,28 @@
 """What a provider declares.
 
 A route's handler describes its traffic and performs none. Most are generators: they yield each
-request for the provider, are sent its answer, and return the reply. An error answer never
-reaches them; it goes to the provider's `refusal`.
+request for the provider and are sent its answer, yield what they learn as outcomes, and return the
+reply. An error answer never reaches them; it goes to the provider's `refusal`.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, TypeAlias
 
-from proxy.accounts.fixed_windows import RateName
+from proxy.accounts.scopes import RateName
 from proxy.config.schema import TenantConfig, UpstreamConfig
+from proxy.dialect.outcomes import Outcome, Over, Usage
+from proxy.dialect.refusals import says_gone
 from proxy.errors import ProxyError
 from proxy.relay.events import Event
 from proxy.relay.messages import JSON, Answer, Forward, Json, Reply
 
-if TYPE_CHECKING:
-    from proxy.dialect.call import Call
+Call: TypeAlias = Any  # The real one is built on these declarations, so they cannot import it.
 
 KIB = 1024
 IMAGE_BODY_BYTES = 15 * KIB * KIB  # A 10 MiB image as base64, with room for an offer.
 
-Exchange = Generator[Forward, Answer, Reply]
+Exchange = Generator[Forward | Outcome, Answer, Reply]
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +80,26 @@ class Route:
     ticket: Ticket | None = None
     # The header of a payment, if the provider asks for one and the client then calls again.
     payment: str | None = None
+    key_in_query: str | None = None  # A parameter that may carry the tenant's credential.
+    # Names a create that the provider would answer again, with the same session.
+    replay_key: Callable[[Call], str | None] = lambda _call: None
+
+
+@dataclass(frozen=True, slots=True)
+class Listen:
+    """Sessions are followed by reading the events of a route, with an `Alive.event_token`."""
+
+    route: str
+    meter: Callable[[Event], Usage | Over | None]
+    # The last event of a session that the proxy has ended, given its seconds and the reason.
+    farewell: Callable[[float, str], Event]
+
+
+@dataclass(frozen=True, slots=True)
+class Poll:
+    """Sessions are followed by calling the `check` route so often."""
+
+    seconds: float = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,10 +116,16 @@ class Provider:
     telltales: Callable[[Any], str]
     # Keys whose values are the user's own, or must reach WebRTC unchanged.
     verbatim: frozenset[str] = frozenset()
-    # The route that finds out whether a session lives, and the one that ends it. A provider with
-    # prepaid sessions names no `end`, and the proxy then ends none on its own.
-    check: str | None = None
-    end: str | None = None
+    # Whether an error answer about a session means that it no longer exists.
+    is_gone: Callable[[Call, Answer], bool] = lambda _call, answer: says_gone(answer)
+    following: Listen | Poll = Poll()
+    check: str | None = None  # The route that finds out whether a session lives.
+    end: tuple[str, ...] = ()  # The routes that end one, tried in turn.
+    # Who bounds a session's length: the provider at the `max_seconds` that it was given, the
+    # proxy, or the client by what it has prepaid. No limit cuts prepaid time short.
+    capped_by: Literal["provider", "proxy", "payment"] = "provider"
+    has_meter: bool = True  # If not, figures come from the proxy's clock.
+    shares_sessions: bool = False  # Two keys may see one session, under one id.
     # What `check` tells the operator about a tenant's limits that this provider cannot keep.
     caveats: Callable[[Any, TenantConfig], list[str]] = lambda _section, _tenant: []
 

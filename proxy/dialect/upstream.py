@@ -15,6 +15,7 @@ class Upstream:
         self.config = config
         self.provider = provider
         self.key = config.key()
+        self.proven: set[str] = set()  # Each `Alive.check` that has been seen to work.
         self.secrets = [(self.key, HIDDEN)] if self.key else []
         hosts = filter(None, [urlsplit(config.base_url).hostname])
         self.label = WhiteLabel(provider.telltales(config), hosts, provider.verbatim)

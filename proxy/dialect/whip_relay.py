@@ -10,6 +10,7 @@ from pydantic import Field
 from proxy.config.schema import UpstreamConfig
 from proxy.config.values import HostPattern, IceHost, origin_of
 from proxy.dialect.call import Call
+from proxy.dialect.outcomes import Alive, Outcome
 from proxy.dialect.routes import KIB, Content, Exchange, Replies
 from proxy.dialect.upstream import is_among
 from proxy.dialect.white_label import map_ice_host
@@ -27,6 +28,7 @@ PATCHED: Replies = {204: None, 200: Content(str, (SDP_FRAGMENT,))}
 EMPTY: Replies = {200: None, 204: None}
 
 _STILL_THERE = (400, 409, 412, 422)
+_UNSUPPORTED = (404, 405, 501)
 _MEANINGS = {
     400: "The media server could not use the SDP.",
     409: "The stream has no publisher yet, or already has one.",
@@ -57,8 +59,8 @@ class Relay:
     def _config(self) -> MediaConfig:
         return cast(MediaConfig, self.call.upstream.config)
 
-    def offer(self, public_url_of: Callable[[str], str]) -> Exchange:
-        """`public_url_of` is told of the session's URL before anything else can fail."""
+    def offer(self, open_at: Callable[[str], tuple[Outcome, str]]) -> Exchange:
+        """`open_at` turns the session's URL into an outcome, and the client's URL for it."""
         forward = self._forward()
         forward.expects = (406,)
         forward.headers.setdefault("accept", SDP)
@@ -68,7 +70,8 @@ class Relay:
         session_url = urljoin(answer.url, answer.header("location")).partition("#")[0]
         if not answer.header("location") or not self._config.allows(session_url):
             raise bad_reply("Location is missing, or its host is not in allowed_hosts")
-        location = public_url_of(session_url)
+        outcome, location = open_at(session_url)
+        yield outcome
         if not _is_sdp(answer) or not answer.body.lstrip().startswith(b"v="):
             raise bad_reply("the answer to an offer is not SDP")
         reply = self._reply(answer)
@@ -79,14 +82,21 @@ class Relay:
         return self._reply((yield self._forward()))
 
     def check(self) -> Exchange:
-        """GET of a session. Some servers refuse any GET, so a refusal needs a second opinion."""
-        forward = self._forward()
-        forward.expects = (404, 405, 501)
+        """GET of a session. Servers may answer 404 to any GET, and to any PATCH.
+
+        So a 404 counts only from a method that has been seen to succeed on this server.
+        """
+        forward, proven = self._forward(), self.call.upstream.proven
+        forward.expects = _UNSUPPORTED if "GET" not in proven else _UNSUPPORTED[1:]
         if (answer := (yield forward)).status not in forward.expects:
+            yield Alive(check="GET")
             return self._reply(answer)
         # An empty trickle under a tag that is never current changes nothing.
         headers = forward.headers | {"content-type": SDP_FRAGMENT, "if-match": '"none"'}
-        yield replace(forward, method="PATCH", headers=headers, expects=_STILL_THERE)
+        unknown = _UNSUPPORTED if "PATCH" not in proven else _UNSUPPORTED[1:]
+        trickle = replace(forward, method="PATCH", headers=headers, expects=_STILL_THERE + unknown)
+        if (yield trickle).status not in unknown:
+            yield Alive(check="PATCH")
         return Reply(204)
 
     def _forward(self) -> Forward:

@@ -1,52 +1,53 @@
 """What a request may use: its rates, which replicas share, and this process's own resources."""
 
-from functools import partial
-
-from proxy.accounts import fixed_windows as rates
+from proxy.accounts.rates import LocalRate, Rates
 from proxy.config.schema import Config
+from proxy.config.values import Rate
 from proxy.dialect.call import Call
 from proxy.dialect.routes import IMAGE_BODY_BYTES
-from proxy.pipeline.ledger import scopes_of
 from proxy.relay.client import Client
 from proxy.relay.pool import Pool
-from proxy.store.memory import MemoryStore
-from proxy.store.store import Store
+from proxy.sessions.books import scopes_of
 from proxy.telemetry.metrics import Metrics
 
 # Ending a session is never refused. Ending the same one over and over is a control call.
-_FREE_ENDS_A_MINUTE = [(30, 60_000)]
+_FREE_ENDS = Rate(30, 60)
 
 
 class Limiter:
-    def __init__(self, config: Config, store: Store, metrics: Metrics) -> None:
-        bounds, budget = config.bounds, partial(Pool, tenants=len(config.tenants))
-        self._store = store
+    def __init__(self, config: Config, rates: Rates, metrics: Metrics) -> None:
+        bounds = config.bounds
+        self._rates = rates
         self._body_seconds = bounds.body_seconds
-        self._ends = MemoryStore(capacity=100_000)
-        self._streams = budget(f"{bounds.streams} open streams", bounds.streams, little=4)
-        self._requests = budget(f"{bounds.requests} requests in flight", bounds.requests, little=4)
+        self._ends = LocalRate(_FREE_ENDS, capacity=100_000)
+        self._streams = Pool(f"{bounds.streams} open streams", bounds.streams, little=4)
+        self._requests = Pool(f"{bounds.requests} requests in flight", bounds.requests, little=4)
         # A quarter is left for the copies that parsing a body makes, and for sockets' buffers.
         memory = bounds.buffered_bytes
-        self._memory = budget(f"{memory} buffered bytes", memory * 3 // 4, little=IMAGE_BODY_BYTES)
+        self.memory = Pool(f"{memory} buffered bytes", memory * 3 // 4, little=IMAGE_BODY_BYTES)
         metrics.stream_capacity.set(bounds.streams)
         metrics.open_streams.set_function(lambda: self._streams.used)
         metrics.open_requests.set_function(lambda: self._requests.used)
-        metrics.buffered_bytes.set_function(lambda: self._memory.used)
+        metrics.buffered_bytes.set_function(lambda: self.memory.used)
+
+    def configure(self, config: Config) -> None:
+        for pool in (self._streams, self._requests, self.memory):
+            pool.has_rivals = len(config.tenants) > 1
 
     async def admit(self, call: Call, client: Client) -> None:
         """Counts the request, and only then reads its body."""
         route, owner = call.route, (call.caller.tenant, call.caller.user)
         if route.rate or self._ends_too_often(call):
             sharers = scopes_of(call, call.caller.user)
-            client.extra_headers, refusal = await rates.admit(
-                self._store, route.rate or "control", sharers, call.is_paid
+            client.extra_headers, refusal = await self._rates.admit(
+                route.rate or "control", sharers, call.is_paid
             )
             if refusal:
                 raise refusal
             client.hold(self._requests, owner)
         if route.takes:
             call.body = await client.read(
-                route.takes.max_bytes, self._body_seconds, self._memory, owner
+                route.takes.max_bytes, self._body_seconds, self.memory, owner
             )
 
     def admit_stream(self, call: Call, client: Client) -> None:
@@ -59,4 +60,4 @@ class Limiter:
     def _ends_too_often(self, call: Call) -> bool:
         session, caller = call.known_session, call.caller
         what = session.fingerprint if session else f"{caller.tenant} {caller.user}"
-        return bool(self._ends.count([f"{call.route.name} {what}"], _FREE_ENDS_A_MINUTE)[0])
+        return bool(self._ends.hit(f"{call.route.name} {what}"))

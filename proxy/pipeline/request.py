@@ -1,94 +1,84 @@
-"""The one path of every request: identify, authorise, limit, forward, rewrite, record."""
+"""The one path of every request: route, identify, authorise, limit, forward, record."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 from starlette.types import Receive, Scope, Send
 
 from proxy.config.schema import Config
 from proxy.dialect.call import Call
-from proxy.dialect.routes import EventFeed, SocketFeed
-from proxy.dialect.upstream import Upstream
+from proxy.dialect.outcomes import Outcome, Undo
+from proxy.dialect.routes import EventFeed, Exchange, SocketFeed
 from proxy.errors import ClientLeft, ProxyError
-from proxy.identity.directory import Directory
 from proxy.identity.seals import Sealer
 from proxy.pipeline import cors
-from proxy.pipeline.creating import Creator
-from proxy.pipeline.forwarding import Forwarder
 from proxy.pipeline.gate import Gate
-from proxy.pipeline.ledger import Ledger
 from proxy.pipeline.limiting import Limiter
 from proxy.pipeline.routing import Match, Router
-from proxy.pipeline.streaming import Streamer
-from proxy.providers import upstreams_of
 from proxy.relay.client import Client
 from proxy.relay.forwarded import Gateways
-from proxy.relay.messages import Reply, json_reply
-from proxy.store.store import Store
+from proxy.relay.messages import Json, Reply, json_reply
+from proxy.relay.websocket import relay_socket
+from proxy.sessions.forwarding import Forwarder, refuse
+from proxy.sessions.life import Life
 from proxy.telemetry.logs import where
 from proxy.telemetry.metrics import Metrics
 
+ErrorBody = Callable[[ProxyError, str], Json]
 
+
+@dataclass(frozen=True, slots=True)
 class Pipeline:
-    """An ASGI app. It is built inside the running loop, and used between `start` and `close`."""
+    """An ASGI app for one configuration. A reload makes another."""
 
-    def __init__(self, config: Config, metrics: Metrics) -> None:
-        upstreams = upstreams_of(config)
-        self._logging, self._metrics = config.log, metrics
-        self._sealer = Sealer(secret.get_secret_value() for secret in config.secrets)
-        self._store = Store(config, metrics)
-        self._forwarder = Forwarder(config)
-        directory = Directory(config, self._sealer, self._forwarder.fetch_json)
-        self._router = Router(upstreams.values(), config.public_prefix)
-        self._gateways = Gateways(config)
-        self._cors = cors.Cors(config)
-        self._gate = Gate(config, directory, self._sealer)
-        self._limiter = Limiter(config, self._store, metrics)
-        self._ledger = Ledger(self._store, metrics)
-        self._creator = Creator(upstreams, directory, self._forwarder, self._ledger, metrics)
-        self._streamer = Streamer(config, self._forwarder, self._ledger)
+    config: Config
+    metrics: Metrics
+    sealer: Sealer
+    router: Router
+    gateways: Gateways
+    origins: cors.Cors
+    gate: Gate
+    limiter: Limiter
+    forwarder: Forwarder
+    life: Life
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    def __call__(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         client = Client(scope, receive, send)
-        client.cors = self._cors.for_anyone(client.headers.get("origin"))
-        match = self._router.match(client.method, client.path)
-        try:
-            try:
-                if reply := await self._serve(client, match):
-                    await client.reply(reply)
-            except (Exception, asyncio.CancelledError) as error:
-                upstream = match.upstream if match else self._router.nearest(client.path)
-                await _refuse(client, upstream, error)
-            client.trace.record(client.status or 499, self._metrics)
-            if client.afterwards:
-                with suppress(asyncio.CancelledError):  # The grace time is over.
-                    await client.afterwards
-        finally:
-            client.give_back()
+        client.cors = self.origins.for_anyone(client.headers.get("origin"))
+        match = self.router.match(client.method, client.paths)
+        upstream = match.upstream if match else self.router.nearest(client.paths)
+        return answer(
+            client, self._serve(client, match), upstream.provider.error_body, self.metrics
+        )
 
     async def _serve(self, client: Client, match: Match | None) -> Reply | None:
         """The reply, or None if it was a stream."""
         fields = client.trace.fields
-        fields["client"] = address = self._gateways.client_address(client.peer, client.headers)
+        fields["client"] = address = self.gateways.client_address(client.peer, client.headers)
         client.check_head()
         if not match or cors.is_preflight(client):
-            return cors.answer_unrouted(client, self._router.routes_at(client.path))
+            return cors.answer_unrouted(client, self.router.routes_at(client.paths))
         upstream, route, params = match
         fields["upstream"], fields["route"] = upstream.name, route.name
+        client.trace.template = upstream.config.mount + route.path
 
         # Identify and authorise, before a byte of the body is read.
-        origin, prefix = self._gateways.public_url(client.peer, client.headers)
-        caller, session, ticket = identity = await self._gate.identify(client, match, address)
+        origin, prefix = self.gateways.url_of(client)
+        client.trace.scheme = origin.partition(":")[0]
+        caller, session, ticket = visit = await self.gate.identify(client, match, address)
         fields["tenant"], fields["user"] = caller.tenant or None, caller.user
-        self._gate.authorise(client, match, identity, origin)
+        self.gate.authorise(client, match, visit, origin)
         fields["session"] = session and session.fingerprint
         call = Call(
             upstream,
             route,
             caller,
-            self._sealer,
+            self.sealer,
             client.trace,
-            self._logging,
+            self.config.log,
             session,
             ticket,
             params,
@@ -98,35 +88,76 @@ class Pipeline:
         )
 
         # Limit.
-        await self._limiter.admit(call, client)
+        await self.limiter.admit(call, client)
+        if route.payment and session:  # Paying for more time is spending, like a create.
+            await self.life.books.budgets.cap_for(session.tenant, session.user)
 
         # Forward and rewrite, as the route's handler describes.
         plan = route.handler(call)
         if isinstance(plan, Reply):
             return plan
+        if isinstance(plan, EventFeed):
+            self.limiter.admit_stream(call, client)
+            return await self.life.stream(call, plan, client)
+        if isinstance(plan, SocketFeed):
+            self.limiter.admit_stream(call, client)
+            return await self._relay_socket(call, plan, client)
+        if route.creates:
+            return await self.life.create(call, plan, client)
+        return await self._exchange(call, plan, client)
+
+    async def _exchange(self, call: Call, exchange: Exchange, client: Client) -> Reply:
+        outcomes: list[Outcome] = []
+        reply = None
         try:
-            if isinstance(plan, EventFeed | SocketFeed):
-                self._limiter.admit_stream(call, client)
-                return await self._streamer.relay(call, plan, client)
-            if route.creates:
-                return await self._creator.create(call, plan, client)
-            return await self._forwarder.serve(call, plan, client)
+            reply = await self.forwarder.perform(call, exchange, call.timeout, outcomes)
+            if _undoing(outcomes) and await client.has_left():
+                raise ClientLeft
+        except ProxyError:
+            for undo in _undoing(outcomes):
+                with suppress(ProxyError):
+                    seconds = call.upstream.config.timeout_seconds
+                    await self.forwarder.clients[call.upstream.name].send(undo.forward, seconds)
+            raise
         finally:
             # Record before replying: a client that sees an end may create again at once.
-            if not route.creates:
-                await self._ledger.settle(call)
+            if call.known_session:
+                is_success = reply is not None and reply.status < 300
+                await self.life.settle(call, outcomes, is_success=is_success)
+        return reply
 
-    async def start(self) -> None:
-        await self._store.start()
+    async def _relay_socket(self, call: Call, feed: SocketFeed, client: Client) -> Reply | None:
+        upstream, rewrite = self.forwarder.clients[call.upstream.name], partial(feed.rewrite, call)
+        frame_bytes = self.config.bounds.frame_bytes
+        refusal = await relay_socket(
+            client, upstream, feed.forward, call.timeout, frame_bytes, rewrite
+        )
+        return refuse(call, refusal, []) if refusal else None
 
-    def drain(self) -> None:
-        self._streamer.drain()
 
-    async def close(self) -> None:
-        await asyncio.gather(self._store.close(), self._forwarder.close())
+def _undoing(outcomes: list[Outcome]) -> list[Undo]:
+    return [outcome for outcome in outcomes if isinstance(outcome, Undo)]
 
 
-async def _refuse(client: Client, upstream: Upstream, cause: BaseException) -> None:
+async def answer(
+    client: Client, serving: Awaitable[Reply | None], error_body: ErrorBody, metrics: Metrics
+) -> None:
+    """Sends the reply or a refusal, logs the request, and gives back what it held."""
+    try:
+        try:
+            if reply := await serving:
+                await client.reply(reply)
+        except (Exception, asyncio.CancelledError) as error:
+            await _refuse(client, error_body, error)
+        client.trace.record(client.status or 499, metrics)
+        if client.afterwards:
+            with suppress(asyncio.CancelledError):  # The grace time is over.
+                await client.afterwards
+    finally:
+        client.give_back()
+
+
+async def _refuse(client: Client, error_body: ErrorBody, cause: BaseException) -> None:
     if isinstance(cause, ProxyError):
         error = cause
     elif isinstance(cause, asyncio.CancelledError):
@@ -142,5 +173,4 @@ async def _refuse(client: Client, upstream: Upstream, cause: BaseException) -> N
     headers = [("retry-after", str(error.retry_after))] if error.retry_after else []
     if error.status == 401:
         headers.append(("www-authenticate", "Bearer"))
-    body = upstream.provider.error_body(error, client.trace.id)
-    await client.reply(json_reply(error.status, body, headers))
+    await client.reply(json_reply(error.status, error_body(error, client.trace.id), headers))

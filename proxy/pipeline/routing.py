@@ -1,7 +1,7 @@
 """From a method and a path to an upstream and one of its listed routes."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from proxy.dialect.routes import Route
@@ -44,12 +44,11 @@ def _table(upstream: Upstream) -> dict[str, list[tuple[Route, re.Pattern[str]]]]
 
 
 class Router:
-    def __init__(self, upstreams: Iterable[Upstream], public_prefix: str) -> None:
-        self._prefix = public_prefix
+    def __init__(self, upstreams: Iterable[Upstream]) -> None:
         self._mounts = [(one, one.config.mount + "/", _table(one)) for one in with_root(upstreams)]
 
-    def match(self, method: str, path: str) -> Match | None:
-        for inner in self._spellings(path):
+    def match(self, method: str, paths: Sequence[str]) -> Match | None:
+        for inner in paths:
             for upstream, mount, by_method in self._mounts:
                 if inner.startswith(mount):
                     for route, pattern in by_method.get(method, ()):
@@ -57,17 +56,11 @@ class Router:
                             return Match(upstream, route, found.groupdict())
         return None
 
-    def routes_at(self, path: str) -> list[Match]:
+    def routes_at(self, paths: Sequence[str]) -> list[Match]:
         """The routes that a path has, whatever their method."""
-        return [found for method in _METHODS if (found := self.match(method, path))]
+        return [found for method in _METHODS if (found := self.match(method, paths))]
 
-    def nearest(self, path: str) -> Upstream:
+    def nearest(self, paths: Sequence[str]) -> Upstream:
         """The upstream in whose dialect an unknown path is refused."""
-        inner = self._spellings(path)[0] + "/"
+        inner = paths[0] + "/"
         return next((u for u, mount, _ in self._mounts if inner.startswith(mount)), ROOT)
-
-    def _spellings(self, path: str) -> list[str]:
-        # A gateway may strip the public prefix, or leave it on.
-        if self._prefix and path.startswith(self._prefix + "/"):
-            return [path[len(self._prefix) :], path]
-        return [path]

@@ -2,7 +2,8 @@
 
 from proxy.config.schema import UpstreamConfig
 from proxy.config.values import origin_of
-from proxy.dialect.call import Call, problem
+from proxy.dialect.call import Call
+from proxy.dialect.refusals import problem
 from proxy.dialect.routes import Content, Provider, Route, bearer
 from proxy.dialect.upstream import Upstream
 from proxy.errors import forbidden

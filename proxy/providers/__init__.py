@@ -18,7 +18,7 @@ PROVIDERS: dict[str, Provider] = {
 SECTIONS = {name: provider.section for name, provider in PROVIDERS.items()}
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: str | Path) -> Config:
     return read_config(path, SECTIONS)
 
 

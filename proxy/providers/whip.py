@@ -1,6 +1,7 @@
 """Any standard WHIP or WHEP server. Each tenant's streams live in a namespace of their own."""
 
 import re
+import secrets
 from typing import Annotated, Self, cast
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
@@ -8,7 +9,9 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 from proxy.config.schema import KeyMistake, Section, TenantConfig
 from proxy.config.values import ApiKey, Name
 from proxy.dialect import whip_relay
-from proxy.dialect.call import Call, problem
+from proxy.dialect.call import Call
+from proxy.dialect.outcomes import Opened, Outcome, Over
+from proxy.dialect.refusals import problem, says_gone
 from proxy.dialect.routes import Exchange, Provider, Route, bearer
 from proxy.dialect.whip_relay import (
     EMPTY,
@@ -22,7 +25,7 @@ from proxy.dialect.whip_relay import (
 )
 from proxy.errors import ProxyError, forbidden
 from proxy.identity.callers import Direction
-from proxy.relay.messages import Answer, Reply
+from proxy.relay.messages import Answer
 
 
 def _template(text: str) -> str:
@@ -84,11 +87,16 @@ def _endpoint(call: Call) -> Relay:
 
 
 def offer(call: Call) -> Exchange:
-    def public_url_of(session_url: str) -> str:
-        session = call.opened(session_url, model=f"{call.route.name}:{call.params['stream']}")
-        return f"{call.base}/sessions/{session.public_id}"
+    def open_at(session_url: str) -> tuple[Outcome, str]:
+        # Some servers give every session one URL. The fragment, never sent, tells them apart.
+        session = call.about(
+            f"{session_url}#{secrets.token_urlsafe(6)}",
+            model=f"{call.route.name}:{call.params['stream']}",
+            max_seconds=call.caller.max_seconds,
+        ).session
+        return Opened(session), f"{call.base}/sessions/{session.public_id}"
 
-    return _endpoint(call).offer(public_url_of)
+    return _endpoint(call).offer(open_at)
 
 
 def at_endpoint(call: Call) -> Exchange:
@@ -96,7 +104,7 @@ def at_endpoint(call: Call) -> Exchange:
 
 
 def _session(call: Call) -> Relay:
-    return Relay(call, call.session.id, signed=True)
+    return Relay(call, call.session.id.partition("#")[0], signed=True)
 
 
 def patch(call: Call) -> Exchange:
@@ -109,21 +117,18 @@ def get(call: Call) -> Exchange:
 
 def delete(call: Call) -> Exchange:
     reply = yield from _session(call).exchange()
-    call.report("ended")
+    yield Over(by_clock=True)
     return reply
 
 
-def refusal(call: Call, answer: Answer) -> Reply:
-    call.is_over = answer.status in (404, 410)
-    return whip_relay.refusal(call, answer)
+def _is_gone(call: Call, answer: Answer) -> bool:
+    if call.route.name == "patch" and answer.status == 404 and "PATCH" not in call.upstream.proven:
+        return False  # The server may have no such route.
+    return says_gone(answer, speaks_json=False)
 
 
 def _caveats(_: WhipConfig, tenant: TenantConfig) -> list[str]:
     caveats = []
-    if tenant.limits.max_session_seconds:
-        caveats.append("max_session_seconds is not enforced: WHIP has no limit on duration")
-    if tenant.limits.concurrent_sessions or tenant.limits.per_user.concurrent_sessions:
-        caveats.append("concurrent_sessions counts a stream for its first lease_seconds only")
     if not tenant.streams.publish and not tenant.streams.play:
         caveats.append("no stream can be used until streams.publish or streams.play grants one")
     return caveats
@@ -158,10 +163,13 @@ PROVIDER = Provider(
     ],
     sign=bearer,
     error_body=problem,
-    refusal=refusal,
+    refusal=whip_relay.refusal,
     telltales=lambda _: "",
+    is_gone=_is_gone,
     check="get",
-    end="delete",
+    end=("delete",),
+    capped_by="proxy",
+    has_meter=False,
     caveats=_caveats,
 )
 # fmt: on

@@ -4,6 +4,7 @@ import asyncio
 from contextlib import nullcontext, suppress
 from itertools import chain
 from time import perf_counter
+from urllib.parse import quote
 
 from starlette.types import Receive, Scope, Send
 
@@ -40,7 +41,8 @@ class Client:
         self.headers: dict[str, str] = {}
         self.method: str = scope.get("method", "GET")
         # As sent, so that an escaped slash stays inside its segment.
-        self.path: str = scope["raw_path"].decode("latin-1")
+        raw_path: bytes | None = scope.get("raw_path")
+        self.path = raw_path.decode("latin-1") if raw_path else quote(scope["path"])
         self.query: str = scope["query_string"].decode("latin-1")
         for raw_name, raw_value in scope["headers"]:
             name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
@@ -59,6 +61,14 @@ class Client:
     @property
     def is_websocket(self) -> bool:
         return bool(self.scope["type"] == "websocket")
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The path below the mount or the public prefix. A gateway may have stripped that."""
+        root = self.scope.get("root_path")
+        if root and self.path.startswith((root := quote(root)) + "/"):
+            return self.path[len(root) :], self.path
+        return (self.path,)
 
     @property
     def peer(self) -> str:
@@ -102,10 +112,10 @@ class Client:
                     message = await self.receive()
                     if message["type"] != "http.request":
                         raise ClientLeft
-                    end = size + len(message["body"])
+                    end = size + len(chunk := message.get("body", b""))
                     afford(end)
-                    body[size:end], size = message["body"], end
-                    if not message["more_body"]:
+                    body[size:end], size = chunk, end
+                    if not message.get("more_body"):
                         return body
         except TimeoutError:
             raise ProxyError(408, "too_slow", f"The body took more than {seconds:g} s.") from None
@@ -129,7 +139,8 @@ class Client:
         await self.send({"type": self._message_type("body"), "body": chunk, "more_body": not last})
 
     async def reply(self, reply: Reply) -> None:
-        headers = [*reply.headers, ("cache-control", "no-store")]
+        # A gateway that compresses a reply alters or drops its ETag, unless it is told not to.
+        headers = [*reply.headers, ("cache-control", "no-store, no-transform")]
         if reply.status != 204:
             headers.append(("content-length", str(len(reply.body))))
         with suppress(OSError):  # How uvicorn says that a WebSocket's client has gone.

@@ -12,17 +12,17 @@ class Pool:
     One tenant of several can reach four fifths, and one user a ninth. Anyone may hold `little`.
     """
 
-    def __init__(self, name: str, total: int, little: int, tenants: int) -> None:
+    def __init__(self, name: str, total: int, little: int, tenants: int = 1) -> None:
         self.used = 0
         self._name = name
         self._total = total
         self._little = little
-        self._has_rivals = tenants > 1
+        self.has_rivals = tenants > 1
         self._held: dict[Owner, int] = {}
 
     def take(self, owner: Owner, amount: int) -> None:
         free = self._total - self.used - amount
-        by_tenant = self._held.get((owner[0], None), 0) + amount if self._has_rivals else 0
+        by_tenant = self._held.get((owner[0], None), 0) + amount if self.has_rivals else 0
         by_user = 0 if owner[1] is None else self._held.get(owner, 0) + amount
         if (
             free < 0
@@ -31,12 +31,13 @@ class Pool:
         ):
             message = f"This caller's share of the server's {self._name} is used up."
             raise ProxyError(503, "overloaded", message, retry_after=1)
-        self._add(owner, amount)
+        self.add(owner, amount)
 
     def give_back(self, owner: Owner, amount: int) -> None:
-        self._add(owner, -amount)
+        self.add(owner, -amount)
 
-    def _add(self, owner: Owner, amount: int) -> None:
+    def add(self, owner: Owner, amount: int) -> None:
+        """For what cannot be refused."""
         self.used += amount
         for holder in {owner, (owner[0], None)}:
             if held := self._held.pop(holder, 0) + amount:

@@ -6,48 +6,69 @@ import select
 import signal
 import socket
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from time import monotonic
 from types import FrameType
 
 import uvicorn
 from starlette.types import ASGIApp
 
-from proxy.app import App
+from proxy.admin import operator_app
+from proxy.app import create_app
 from proxy.config.schema import Config
 from proxy.server.protocol import bounded_protocol
+from proxy.server.reloading import Reloader
+from proxy.service import Service
 from proxy.telemetry.logs import log
 
-_OTHER_FILES = 64  # Listeners, Redis, DNS and the interpreter's own.
+_OTHER_FILES = 64  # Listeners, the operator's connections, Redis, DNS and the interpreter's own.
+_ADMIN_CONNECTIONS = 32
 _LAST_CALL_SECONDS = 1  # For a request to follow its connection.
 
 
+class _Quiet(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # They are the main server's.
+
+
 class Server(uvicorn.Server):
-    def __init__(self, config: Config) -> None:
+    """It reloads from `path`, and serves the operator on `admin`, if those are given."""
+
+    def __init__(
+        self, config: Config, path: Path | None = None, admin: socket.socket | None = None
+    ) -> None:
         # Each client's connection may need one to the provider.
         connections = max(16, (_raise_file_limit() - _OTHER_FILES) // 2)
         streams = min(config.bounds.streams, connections - connections // 16)
         bounds = config.bounds.model_copy(update={"streams": streams})
-        self.app = App(config.model_copy(update={"bounds": bounds}))
-        self.app.metrics.start_at_zero(config.upstreams)
-        super().__init__(
-            uvicorn.Config(
-                self.app,
-                http=bounded_protocol(bounds.stall_seconds, connections, self.app.metrics),
-                ws="websockets-sansio",
-                ws_max_size=bounds.frame_bytes,
-                ws_per_message_deflate=False,
-                lifespan="on",
-                interface="asgi3",
-                log_config=None,
-                access_log=False,
-                server_header=False,
-                proxy_headers=False,
-                backlog=4096,
-                timeout_keep_alive=config.keep_alive_seconds,
-                timeout_graceful_shutdown=config.grace_seconds,
-            )
+        self.app = create_app(config.model_copy(update={"bounds": bounds}))
+        self.service: Service = self.app.state.service
+        self._reloader = Reloader(path, self.service, loaded=config) if path else None
+        self._admin_listener = admin
+        self._admin = _Quiet(self._settings(operator_app(self.service), _ADMIN_CONNECTIONS))
+        self._tasks: list[asyncio.Task[None]] = []
+        super().__init__(self._settings(self.app, connections))
+
+    def _settings(self, app: ASGIApp, connections: int) -> uvicorn.Config:
+        config, metrics = self.service.config, self.service.metrics
+        return uvicorn.Config(
+            app,
+            http=bounded_protocol(config.bounds.stall_seconds, connections, metrics),
+            ws="websockets-sansio",
+            ws_max_size=config.bounds.frame_bytes,
+            ws_per_message_deflate=False,
+            lifespan="on",
+            interface="asgi3",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            backlog=4096,
+            timeout_keep_alive=config.keep_alive_seconds,
+            timeout_graceful_shutdown=config.grace_seconds,
         )
 
     def serve_behind(self, front: ASGIApp) -> None:
@@ -55,23 +76,37 @@ class Server(uvicorn.Server):
         self.config.app = front
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await self.service.start()  # Ahead of the lifespan, where a failure would be a traceback.
         await super().startup(sockets)
+        if self._admin_listener:
+            self._serving_admin = asyncio.create_task(self._admin.serve([self._admin_listener]))
+        if self._reloader:
+            self._tasks.append(asyncio.create_task(self._reloader.run()))
+            if sys.platform != "win32":
+                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reloader.request)
         # What exists by now lasts, so collections need not walk it again and again.
         gc.freeze()
         # Requests leave few cycles, and the default would walk those in flight every few of them.
         gc.set_threshold(20_000)
         host, port = sockets[0].getsockname()[:2] if sockets else (None, None)
-        log.info("listening", host=host, port=port, max_streams=self.app.config.bounds.streams)
+        log.info("listening", host=host, port=port, max_streams=self.service.config.bounds.streams)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         log.info("draining")
-        self.app.drain()
+        self.service.is_ready = False
         # From here on each reply closes its connection, which empties the gateways' pools.
         self.server_state.lame_duck = True
         for connection in self.server_state.connections:
             connection.retire(within=0)
-        await self._serve_on(self.app.config.shutdown_delay_seconds)
+        await self._serve_on(self.service.config.shutdown_delay_seconds)
+        await self.service.sessions.drain()
         await self._stop_listening(sockets or [])
+        self.config.timeout_graceful_shutdown = self.service.config.grace_seconds
+        for task in self._tasks:
+            task.cancel()
+        if self._admin_listener:
+            self._admin.should_exit = True
+            await self._serving_admin
         await super().shutdown(sockets)
         log.info("stopped")
 

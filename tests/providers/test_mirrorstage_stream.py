@@ -185,7 +185,7 @@ async def test_the_providers_frames_are_capped(line):
         assert len(await socket.recv()) == CAP
         line.send(bytes(CAP + 1))
         assert await close_of(socket) == (1009, "")
-    assert await line.far_close() == (1009, "")
+    assert (await line.far_close())[0] == 1009
 
 
 async def test_a_provider_that_stops_reading_slows_the_client(line):

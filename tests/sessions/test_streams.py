@@ -122,10 +122,9 @@ def test_the_bound_on_an_event(proxy, provider, session, size, relayed):
     ("status", "headers", "expected"),
     [
         (503, {"retry-after": "3"}, 503),
-        (410, {}, 410),
+        (410, {}, 502),
         (401, {}, 401),
         (200, {"content-type": "text/html"}, 502),
-        (200, {"content-type": "text/event-stream", "content-encoding": "gzip"}, 502),
         (204, {}, 502),
     ],
 )

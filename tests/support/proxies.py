@@ -31,7 +31,9 @@ def tenant(name, **settings):
 
 def upstream(provider, server, **settings):
     """A section for a simulator, or for anything else with `url` and `api_key`."""
-    return {"provider": provider, "base_url": server.url, "api_key": server.api_key, **settings}
+    section = {"provider": provider, "base_url": server.url, "api_key": server.api_key}
+    # A scripted provider's tests count its requests, so the proxy makes none of its own.
+    return section | ({"follow": False} if hasattr(server, "script") else {}) | settings
 
 
 def configuration(upstreams, tenants=None, **settings):

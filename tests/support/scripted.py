@@ -134,6 +134,8 @@ class Scripted:
         ).start()
 
     async def _handle(self, request):
+        if request.method == "OPTIONS":
+            return web.Response(status=405)
         last = request.path.rpartition("/")[2]
         named = last in ("events", "prompt", "image", "tokens", "jwks")
         action = last if named else _ACTIONS[request.method]

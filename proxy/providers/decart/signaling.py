@@ -10,13 +10,17 @@ from pydantic import Field
 
 from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, IceHost, ModelName
-from proxy.dialect.call import Call, problem, seconds_until
+from proxy.dialect.call import Call
+from proxy.dialect.figures import duration, seconds_until
+from proxy.dialect.outcomes import Alive, Opened, Over, Usage
+from proxy.dialect.refusals import problem, says_gone
 from proxy.dialect.routes import (
     IMAGE_BODY_BYTES,
     KIB,
     Content,
     EventFeed,
     Exchange,
+    Listen,
     Provider,
     Route,
     Ticket,
@@ -24,7 +28,7 @@ from proxy.dialect.routes import (
 from proxy.dialect.white_label import map_ice_host
 from proxy.errors import ProxyError, account_empty, bad_reply, forbidden, invalid, key_refused
 from proxy.relay.events import Event
-from proxy.relay.messages import Answer, Json, Reply, parse_json
+from proxy.relay.messages import Answer, Json, Reply, parse_json, parse_object
 from proxy.relay.sse import EVENT_STREAM
 
 SESSIONS = "/v1/realtime/sessions"
@@ -62,7 +66,7 @@ def create(call: Call) -> Exchange:
 
 def _open(call: Call, model: str, provider_model: str) -> Exchange:
     forward, token = call.forward(), None
-    cap = call.caller.max_seconds and min(call.caller.max_seconds, _LONGEST_CAP)
+    cap = call.max_seconds and min(call.max_seconds, _LONGEST_CAP)
     if cap:
         terms = {
             "expiresIn": min(cap + 300, _TOKEN_SECONDS),
@@ -75,12 +79,13 @@ def _open(call: Call, model: str, provider_model: str) -> Exchange:
         call.hide(token)
         forward.headers |= _sign(token)
     answer = yield forward
-    call.opened(_session_id(answer), credential=token, model=model, max_seconds=cap)
+    call = call.about(_session_id(answer), credential=token, model=model, max_seconds=cap)
+    yield Opened(call.session)
     created = answer.json()
     if not isinstance(created["sdp"]["sdp"], str) or not created["events"]["event_token"]:
         raise bad_reply("a created session has no answer or no event token")
     lifetimes = (cap, seconds_until(created.get("expires_at")))
-    call.lease_seconds = min(filter(None, lifetimes), default=None)
+    yield Alive(min(filter(None, lifetimes), default=None), _event_token(created))
     reply = call.reply(answer, _public(call, created))
     reply.headers.append(("location", _session_url(call)))
     return reply
@@ -113,17 +118,19 @@ def _pass_on(call: Call) -> Exchange:
 def show(call: Call) -> Exchange:
     answer = yield call.forward()
     state = answer.json()
-    call.is_over = state.get("status") in ("ended", "closed", "expired", "failed")
+    is_over = state.get("status") in ("ended", "closed", "expired", "failed")
+    yield Over() if is_over else Alive(event_token=_event_token(state))
     return call.reply(answer, _public(call, state))
 
 
 def delete(call: Call) -> Exchange:
     answer = yield call.forward()
-    call.is_over = True
-    if not answer.body:
+    try:
+        summary = answer.json()
+    except ProxyError:
+        yield Over()
         return call.relay(answer)
-    summary = answer.json()
-    call.report("billed", summary.get("billed_seconds"), summary.get("reason"))
+    yield Over(duration(summary.get("billed_seconds")), _reason(summary), is_billed=True)
     return call.reply(answer, _public(call, summary))
 
 
@@ -142,16 +149,41 @@ def _rewrite_event(call: Call, event: Event) -> Event:
         try:
             document: Any = parse_json(data)
         except ValueError:
-            document, data = None, call.scrub(data)
+            data = call.scrub(data)
         else:
             public = _public_error(call, document) if name == "error" else _public(call, document)
             data = data if public == document else orjson.dumps(public).decode()
-        figures = document if isinstance(document, dict) else {}
-        if name == "generation_tick":
-            call.report("running", figures.get("seconds"), source=name)
-        elif name == "generation_ended":
-            call.report("ended", figures.get("seconds"), figures.get("reason"), source=name)
     return Event(call.scrub(name), data, call.scrub(event.id), event.retry)
+
+
+def _meter(event: Event) -> Usage | Over | None:
+    if event.name not in ("generation_tick", "generation_ended") or event.data is None:
+        return None
+    try:
+        figures = parse_object(event.data.encode())
+    except ValueError:
+        figures = {}
+    seconds = duration(figures.get("seconds"))
+    if event.name == "generation_tick":
+        return Usage(seconds, event.name)
+    return Over(seconds, _reason(figures), event.name)
+
+
+def _farewell(seconds: float, reason: str) -> Event:
+    return Event("generation_ended", orjson.dumps({"seconds": seconds, "reason": reason}).decode())
+
+
+def _reason(document: Json) -> str | None:
+    return reason if isinstance(reason := document.get("reason"), str) else None
+
+
+def _token_holder(document: Json) -> Json:
+    stream = document.get("events")
+    return stream if isinstance(stream, dict) and "event_token" in stream else document
+
+
+def _event_token(document: Json) -> str | None:
+    return token if isinstance(token := _token_holder(document).get("event_token"), str) else None
 
 
 def _session_url(call: Call) -> str:
@@ -163,18 +195,14 @@ def _public(call: Call, document: Any) -> Any:
     _hide_model(call)
     if not isinstance(document, dict):
         return call.scrub(document)
-    stream = document.get("events")
-    holder = stream if isinstance(stream, dict) and "event_token" in stream else document
-    token = holder.get("event_token")
-    if isinstance(token, str):
-        call.hide(token)
+    stream, token = document.get("events"), _event_token(document)
+    call.hide(token or "")
     public: Json = call.scrub(document)
-    if isinstance(token, str):
-        sealed = call.issue_ticket("events", token)
-        (public if holder is document else public["events"])["event_token"] = sealed
+    if token is not None:
+        _token_holder(public)["event_token"] = sealed = call.issue_ticket("events", token)
     if isinstance(stream, dict):
         public["events"]["url"] = f"{_session_url(call)}/events"
-        if "event_token=" in str(stream.get("url")) and isinstance(token, str):
+        if "event_token=" in str(stream.get("url")) and token is not None:
             public["events"]["url"] += f"?event_token={sealed}"
     if document.get("reason") == "insufficient_credits":
         # The operator's account, and not the client's.
@@ -214,18 +242,30 @@ def _is_empty_account(error: object) -> bool:
 
 
 def refusal(call: Call, answer: Answer) -> Reply:
-    error, session = call.error_document(answer), call.known_session
+    error = call.error_document(answer)
     if answer.status == 402 or _is_empty_account(error):
         raise account_empty()
-    if answer.status in (401, 403) and not call.route.ticket:
-        if not (
-            session and session.max_seconds and time.time() > session.started + session.max_seconds
-        ):
-            raise key_refused(answer.status)
-        # The session's own token has expired, and the session before it.
+    if _has_outlived_its_token(call, answer):
         answer.status, error = 404, call.neutral_error(404, "There is no such session.")
-    call.is_over = answer.status in (404, 410)
+    elif answer.status in (401, 403) and not call.route.ticket:
+        raise key_refused(answer.status)
     return call.reply(answer, _public_error(call, error))
+
+
+def _is_gone(call: Call, answer: Answer) -> bool:
+    return says_gone(answer) or _has_outlived_its_token(call, answer)
+
+
+def _has_outlived_its_token(call: Call, answer: Answer) -> bool:
+    """The session's own token has expired, and the session before it."""
+    session = call.known_session
+    if (
+        answer.status not in (401, 403)
+        or call.route.ticket
+        or not (session and session.max_seconds)
+    ):
+        return False
+    return time.time() > session.started + session.max_seconds
 
 
 def _sign(key: str) -> dict[str, str]:
@@ -284,8 +324,10 @@ PROVIDER = Provider(
     refusal=refusal,
     telltales=_telltales,
     verbatim=frozenset({"sdp", "candidate", "sdpMid", "usernameFragment", "prompt", "ice_servers"}),
+    is_gone=_is_gone,
+    following=Listen("events", _meter, _farewell),
     check="get",
-    end="delete",
+    end=("delete",),
     caveats=_caveats,
 )
 # fmt: on

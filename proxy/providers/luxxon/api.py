@@ -10,7 +10,10 @@ from pydantic import Field
 from proxy.config.schema import KeyedUpstreamConfig
 from proxy.config.values import BaseUrl, HostPattern, Name
 from proxy.dialect import whip_relay
-from proxy.dialect.call import Call, duration, epoch
+from proxy.dialect.call import Call
+from proxy.dialect.figures import duration, epoch
+from proxy.dialect.outcomes import Alive, Opened, Over, Usage
+from proxy.dialect.refusals import says_gone
 from proxy.dialect.routes import Content, Exchange, Provider, Route, bearer
 from proxy.dialect.whip_relay import MediaConfig
 from proxy.errors import (
@@ -31,6 +34,7 @@ _DEFAULT_WAIT_SECONDS = 300
 _LISTED = 500  # The provider's list has no pages, and rewriting thousands would stall the loop.
 _LOOKED_UP = 10
 _SETTLING = ("PENDING", "SUBMITTED", "CONFIRMED")
+_UNDER_WAY = ("REQUESTED", "ASSIGNED", "LIVE", "PAUSED")
 _TERMINAL = ("ENDED", "EXPIRED", "CANCELLED")
 # Ends of field names. `videoBackendRef` is the secret part of the playback URL.
 _PRIVATE_FIELDS = ("videobackendref", "workspaceid", "walletaddress", "txhash", "consistencytoken")
@@ -68,24 +72,24 @@ def create(call: Call) -> Exchange:
     wanted = body.get("maxDurationSeconds")
     if isinstance(wanted, bool) or not isinstance(wanted, int | float) or wanted < 1:
         raise invalid("maxDurationSeconds must be a number of seconds, 1 or more.")
-    body["maxDurationSeconds"] = min(wanted, call.caller.max_seconds or wanted)
     if body.get("quoteId") is not None:
         try:
             body["quoteId"] = call.sealer.unseal(_quote_purpose(call), str(body["quoteId"]))
         except BrokenSeal:
             raise ProxyError(404, "quote_not_found", "There is no such quote.") from None
-    call.rewrite_body(body)
-    return _open(call)
+    return _open(call, body, wanted)
 
 
-def _open(call: Call) -> Exchange:
+def _open(call: Call, body: Json, wanted: float) -> Exchange:
+    call.rewrite_body(body | {"maxDurationSeconds": min(wanted, call.max_seconds or wanted)})
     answer = yield call.forward()
     envelope = answer.json()
     created = envelope["data"]
     started, longest = _terms(created)
-    call.opened(created["id"], started=started, max_seconds=longest)
+    call = call.about(created["id"], started=started, max_seconds=longest)
+    yield Opened(call.session)
     wait = duration(created.get("waitTimeoutSeconds")) or _DEFAULT_WAIT_SECONDS
-    call.lease_seconds = longest and longest + wait
+    yield Alive(longest and longest + wait)
     return _reply(call, answer, envelope, _public(call, created, call.session))
 
 
@@ -100,11 +104,13 @@ def act(call: Call) -> Exchange:
     data = envelope["data"]
     resource = data.get("session", data)
     if resource.get("state") in _TERMINAL:
-        call.report("ended", resource.get("cleanSeconds"), resource["state"])
+        yield Over(duration(resource.get("cleanSeconds")), resource["state"])
     elif resource.get("state") == "LIVE" and resource.get("cleanSeconds"):
-        call.report("running", resource["cleanSeconds"])
+        yield Usage(duration(resource["cleanSeconds"]))
     elif data.get("state") in _SETTLING and isinstance(payload := data.get("payload"), dict):
-        call.report("billed", payload.get("chargeableSeconds"))
+        yield Over(duration(payload.get("chargeableSeconds")), is_billed=True)
+    elif resource.get("state") in _UNDER_WAY:
+        yield Alive()
     return _reply(call, answer, envelope, _public(call, data, call.session))
 
 
@@ -227,11 +233,16 @@ def refusal(call: Call, answer: Answer) -> Reply:
         raise key_refused(answer.status)
     if answer.status == 402 or code in ("INSUFFICIENT_CREDIT", "INSUFFICIENT_POOL"):
         raise account_empty()
-    # A missing frame or settlement is a 404 too, and says nothing of the session.
-    call.is_over = code == "SESSION_NOT_FOUND" or (
-        answer.status == 404 and call.route.name == "get"
-    )
     return call.reply(answer, _clean(call, error))
+
+
+def _is_gone(call: Call, answer: Answer) -> bool:
+    if call.route.ticket or not says_gone(answer):
+        return False
+    # A missing frame or settlement is a 404 too, and says nothing of the session.
+    return (
+        call.route.name == "get" or call.error_document(answer).get("code") == "SESSION_NOT_FOUND"
+    )
 
 
 def error_body(error: ProxyError, _request_id: str) -> Json:
@@ -289,7 +300,9 @@ PROVIDER = Provider(
     error_body=error_body,
     refusal=refusal,
     telltales=lambda _: _TELLTALES,
+    is_gone=_is_gone,
     check="get",
-    end="cancel",
+    end=("cancel", "end", "get"),  # Each is refused in the states that the next is for.
+    shares_sessions=True,
 )
 # fmt: on

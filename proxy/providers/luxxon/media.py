@@ -4,6 +4,7 @@ import time
 from typing import Any, cast
 
 from proxy.dialect.call import Call
+from proxy.dialect.outcomes import Outcome, Undo
 from proxy.dialect.routes import Exchange, Route, Ticket
 from proxy.dialect.whip_relay import (
     EMPTY,
@@ -50,12 +51,12 @@ def offer(call: Call) -> Exchange:
     if time.time() > session.started + _LONGEST_WAIT_SECONDS + (session.max_seconds or 0):
         raise ProxyError(410, "gone", "This media URL has expired with its session.")
 
-    def public_url_of(session_url: str) -> str:
+    def open_at(session_url: str) -> tuple[Outcome, str]:
         # A connection that nobody holds would keep the next publisher out.
-        call.undo = Forward("DELETE", session_url, {})
-        return f"{call.base}/media/{call.issue_ticket('media', session_url)}"
+        undo = Undo(Forward("DELETE", session_url, {}))
+        return undo, f"{call.base}/media/{call.issue_ticket('media', session_url)}"
 
-    return Relay(call, call.ticket, signed=False).offer(public_url_of)
+    return Relay(call, call.ticket, signed=False).offer(open_at)
 
 
 def relay(call: Call) -> Exchange:

@@ -9,7 +9,10 @@ import orjson
 
 from proxy.config.schema import TenantConfig, UpstreamConfig
 from proxy.config.values import BaseUrl, Seconds
-from proxy.dialect.call import Call, duration, seconds_until
+from proxy.dialect.call import Call
+from proxy.dialect.figures import duration, seconds_until
+from proxy.dialect.outcomes import Alive, Opened, Over, Usage
+from proxy.dialect.refusals import says_gone
 from proxy.dialect.routes import (
     IMAGE_BODY_BYTES,
     Content,
@@ -62,9 +65,10 @@ def create(call: Call) -> Exchange:
     if not re.fullmatch(r"[!-~]+", token := created["token"]):
         raise bad_reply("a created session has no usable token")
     minutes = duration(created.get("duration_minutes"))
-    call.opened(created["session_id"], credential=token, max_seconds=minutes and minutes * 60)
+    call = call.about(created["session_id"], credential=token, max_seconds=minutes and minutes * 60)
+    yield Opened(call.session)
     warm_up = duration(created.get("estimated_ready_seconds")) or _WARM_UP_SECONDS
-    call.lease_seconds = minutes and minutes * 60 + warm_up
+    yield Alive(minutes and minutes * 60 + warm_up)
     reply = _with_receipt(call, answer, _public(call, created))
     reply.headers.append(("location", _session_url(call)))
     return reply
@@ -74,7 +78,9 @@ def show(call: Call) -> Exchange:
     answer = yield call.forward()
     state = answer.json()
     if state.get("status") in ("ended", "expired", "failed"):
-        call.report("ended", state.get("gpu_seconds_used"), state["status"])
+        yield Over(duration(state.get("gpu_seconds_used")), state["status"])
+    else:
+        yield Alive()
     return call.reply(answer, _public(call, state))
 
 
@@ -85,19 +91,21 @@ def extend(call: Call) -> Exchange:
         extended.get("total_remaining_seconds")
     )
     if left:
-        call.lease_seconds = left
-        call.report("running", max_seconds=int(time.time()) - call.session.started + left)
+        yield Alive(left)
+        yield Usage(None, max_seconds=int(time.time()) - call.session.started + left)
     return _with_receipt(call, answer, _public(call, extended))
 
 
 def delete(call: Call) -> Exchange:
     answer = yield call.forward()
-    if not answer.body:
-        call.report("ended")
+    try:
+        summary = answer.json()
+    except ProxyError:
+        yield Over()
         return call.relay(answer)
-    call.is_over = True  # Even if the summary is unusable.
-    summary = answer.json()
-    call.report("billed", summary.get("gpu_seconds_used"), summary.get("status"))
+    status = summary.get("status")
+    reason = status if isinstance(status, str) else None
+    yield Over(duration(summary.get("gpu_seconds_used")), reason, is_billed=True)
     return call.reply(answer, _public(call, summary))
 
 
@@ -146,9 +154,12 @@ def _public(call: Call, document: Json) -> Json:
     return dict(call.scrub(document)) | {key: ours[key] for key in ours if key in document}
 
 
-def refusal(call: Call, answer: Answer) -> Reply:
+def _is_gone(call: Call, answer: Answer) -> bool:
     # A session that is warming up may have no socket yet.
-    call.is_over = answer.status in (404, 410) and not call.route.websocket
+    return not call.route.websocket and says_gone(answer)
+
+
+def refusal(call: Call, answer: Answer) -> Reply:
     return _with_receipt(call, answer, call.scrub(call.error_document(answer)))
 
 
@@ -195,7 +206,10 @@ PROVIDER = Provider(
     error_body=error_body,
     refusal=refusal,
     telltales=lambda _: r"mirror[ _-]?stage",
+    is_gone=_is_gone,
     check="get",
+    end=("delete",),
+    capped_by="payment",
     caveats=_caveats,
 )
 # fmt: on

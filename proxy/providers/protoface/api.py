@@ -6,13 +6,16 @@ lists are filtered here.
 
 import hashlib
 from contextlib import suppress
+from types import NoneType
 from typing import cast
 
 import orjson
 
 from proxy.config.schema import KeyedUpstreamConfig
 from proxy.config.values import BaseUrl, Name
-from proxy.dialect.call import Call, duration, epoch
+from proxy.dialect.call import Call
+from proxy.dialect.figures import duration, epoch
+from proxy.dialect.outcomes import Alive, Opened, Over, Priced, Stopping, Usage
 from proxy.dialect.routes import KIB, Content, Exchange, Provider, Route, bearer
 from proxy.errors import ProxyError, account_empty, forbidden, key_refused
 from proxy.identity.seals import BrokenSeal, Sealer
@@ -49,15 +52,16 @@ class ProtofaceConfig(KeyedUpstreamConfig):
 
 
 def create(call: Call) -> Exchange:
-    """Not a generator: the pipeline needs the replay key before it reserves a slot."""
-    body = _permitted(call, call.json())
-    if (key := call.headers.get("idempotency-key")) is not None:
-        if not 1 <= len(key) <= 255:
-            raise _unprocessable("Idempotency-Key must have 1 to 255 characters.")
-        scoped = orjson.dumps([call.upstream.name, call.caller.tenant, call.caller.user, key])
-        call.replay_key = hashlib.sha256(scoped).hexdigest()
-        call.hide(call.replay_key, key)
-    return _open(call, body)
+    return _open(call, _permitted(call, call.json()), _replay_key(call))
+
+
+def _replay_key(call: Call) -> str | None:
+    if (key := call.headers.get("idempotency-key")) is None:
+        return None
+    if not 1 <= len(key) <= 255:
+        raise _unprocessable("Idempotency-Key must have 1 to 255 characters.")
+    scoped = orjson.dumps([call.upstream.name, call.caller.tenant, call.caller.user, key])
+    return hashlib.sha256(scoped).hexdigest()
 
 
 def _permitted(call: Call, body: Json) -> Json:
@@ -68,11 +72,8 @@ def _permitted(call: Call, body: Json) -> Json:
         raise forbidden("This credential may not use that avatar.")
     if not isinstance(body.get("metadata"), dict | None):
         raise _unprocessable("metadata must be an object.")
-    if cap := call.caller.max_seconds:
-        wanted = body.get("max_duration_seconds")
-        if wanted is not None and type(wanted) is not int:
-            raise _unprocessable("max_duration_seconds must be an integer.")
-        body["max_duration_seconds"] = min(cap, _LONGEST_SESSION if wanted is None else wanted)
+    if type(body.get("max_duration_seconds")) not in (int, NoneType):
+        raise _unprocessable("max_duration_seconds must be an integer.")
     transport = body.get("transport")
     if isinstance(transport, dict) and transport.get("worker_identity") in (None, ""):
         transport["worker_identity"] = cast(ProtofaceConfig, call.upstream.config).worker_identity
@@ -83,27 +84,36 @@ def _unprocessable(message: str) -> ProxyError:
     return ProxyError(422, "invalid_request", message)
 
 
-def _open(call: Call, body: Json) -> Exchange:
+def _open(call: Call, body: Json, replay_key: str | None) -> Exchange:
     caller = call.caller
+    if cap := call.max_seconds:
+        wanted = body.get("max_duration_seconds")
+        body["max_duration_seconds"] = min(cap, _LONGEST_SESSION if wanted is None else wanted)
+    if replay_key:
+        call.hide(replay_key, call.headers["idempotency-key"])
     # A replay must have the same stamp, even when it comes with a newer token.
-    token_id = ANY_TOKEN if caller.token_id and call.replay_key else caller.token_id
+    token_id = ANY_TOKEN if caller.token_id and replay_key else caller.token_id
     owner = [call.upstream.name, caller.tenant, caller.user, token_id]
     # Its first attempt may have been stamped under another secret. A 409 creates nothing.
-    secrets = range(len(call.sealer) if call.replay_key else 1)
+    secrets = range(len(call.sealer) if replay_key else 1)
     for secret in secrets:
         stamp = call.sealer.seal("owner", owner, secret)
         call.hide(stamp)
         call.rewrite_body(body | {"metadata": (body.get("metadata") or {}) | {_STAMP: stamp}})
         forward = call.forward()
-        if call.replay_key:
-            forward.headers["idempotency-key"] = call.replay_key
+        if replay_key:
+            forward.headers["idempotency-key"] = replay_key
         forward.expects = () if secret == secrets[-1] else (409,)
         if (answer := (yield forward)).status != 409:
             break
     created = answer.json()
     model, started, longest = _terms(created)
-    call.opened(created["id"], token_id=token_id, model=model, started=started, max_seconds=longest)
-    call.lease_seconds = longest
+    call = call.about(
+        created["id"], token_id=token_id, model=model, started=started, max_seconds=longest
+    )
+    yield Opened(call.session)
+    yield from _tier(created)
+    yield Alive(longest)
     session = seal_session(call.sealer, call.session, secret)
     return call.reply(answer, _public_session(call, created, session))
 
@@ -114,16 +124,23 @@ def _terms(resource: Json) -> tuple[str, int, float | None]:
     return str(resource.get("avatar_id")), epoch(resource.get("created_at")) or 0, longest
 
 
+def _tier(resource: Json) -> list[Priced]:
+    quality = resource.get("quality")
+    return [Priced(quality[:64])] if isinstance(quality, str) else []
+
+
 def show(call: Call) -> Exchange:
     answer = yield call.forward()
     resource = answer.json()
-    status, seconds = resource["status"], (resource.get("usage") or {}).get("billable_seconds")
+    status = resource["status"]
+    seconds = duration((resource.get("usage") or {}).get("billable_seconds"))
+    yield from _tier(resource)
     if status in _TERMINAL:
-        call.report("billed", seconds, status)
+        yield Over(seconds, status, is_billed=True)
     elif status == "ending":
-        call.report("ended", seconds, status)
-    elif seconds:
-        call.report("running", seconds)
+        yield Stopping(seconds)
+    else:
+        yield Usage(seconds) if seconds else Alive()
     return call.reply(answer, _public_session(call, resource, call.session))
 
 
@@ -197,7 +214,6 @@ def refusal(call: Call, answer: Answer) -> Reply:
         raise key_refused(answer.status)
     if answer.status == 402:
         raise account_empty()
-    call.is_over = answer.status in (404, 410)
     error = call.error_document(answer).get("error")
     if not isinstance(error, dict):
         return call.reply(answer, call.neutral_error(answer.status))
@@ -251,7 +267,7 @@ PROVIDER = Provider(
     routes=[
         Route("create", "POST", "/v1/sessions", create, "Create an avatar session",
               takes=_CREATE, gives={201: Content(_SESSION)}, rate="create", creates=True,
-              headers=("idempotency-key",)),
+              headers=("idempotency-key",), replay_key=_replay_key),
         Route("list", "GET", "/v1/sessions", list_sessions, "List the caller's sessions",
               gives={200: _list_of(_SESSION)}, query=_PAGING + _FILTERS),
         Route("get", "GET", "/v1/sessions/{id}", show, "Read a session",
@@ -269,6 +285,6 @@ PROVIDER = Provider(
     telltales=lambda _: r"protoface|avtr\d|\b(?:org|req|sess|sk_live)_[0-9a-z]{6}",
     verbatim=frozenset(_USERS_OWN),
     check="get",
-    end="end",
+    end=("end",),
 )
 # fmt: on

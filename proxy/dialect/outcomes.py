@@ -1,0 +1,67 @@
+"""What a handler has learnt from the provider. It yields these, and `sessions` acts on them."""
+
+from dataclasses import dataclass
+
+from proxy.identity.sessions import Session
+from proxy.relay.messages import Forward
+
+
+@dataclass(frozen=True, slots=True)
+class Sent:
+    """The provider has had a create, and has not refused it. No handler needs to say so."""
+
+
+@dataclass(frozen=True, slots=True)
+class Opened:
+    """A create's first outcome: if its handler fails after this, the session is ended."""
+
+    session: Session
+
+
+@dataclass(frozen=True, slots=True)
+class Priced:
+    """The session is of a kind that the provider charges differently for."""
+
+    tier: str
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Alive:
+    lifetime: float | None = None  # How long it can live from now, if that is known.
+    event_token: str | None = None  # The provider's, with which its events can be read.
+    check: str | None = None  # Names a way of asking that has now been seen to work.
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    seconds: float | None  # A running total.
+    source: str | None = None  # Default: the route's name.
+    max_seconds: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Stopping:
+    """It is over, but the provider has not counted it all yet."""
+
+    seconds: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Over:
+    """With no figure, and not `by_clock`, its end has been missed."""
+
+    seconds: float | None = None
+    reason: str | None = None
+    source: str | None = None
+    is_billed: bool = False  # The figure is the provider's own summary.
+    by_clock: bool = False  # It has ended just now, at a provider that has no meter.
+
+
+@dataclass(frozen=True, slots=True)
+class Undo:
+    """To be sent if the reply cannot be handed over."""
+
+    forward: Forward
+
+
+Outcome = Sent | Opened | Priced | Alive | Usage | Stopping | Over | Undo

@@ -1,0 +1,101 @@
+"""The parts of one replica, wired together. They start, reload and stop as one."""
+
+import asyncio
+
+import httpx
+
+from proxy.accounts.rates import Rates
+from proxy.accounts.webhooks import Webhooks
+from proxy.config.schema import Config
+from proxy.identity.directory import Directory
+from proxy.identity.revocations import Revocations
+from proxy.identity.seals import Sealer
+from proxy.pipeline.cors import Cors
+from proxy.pipeline.gate import Gate
+from proxy.pipeline.host_login import Authenticate
+from proxy.pipeline.limiting import Limiter
+from proxy.pipeline.request import Pipeline
+from proxy.pipeline.routing import Router
+from proxy.providers import upstreams_of
+from proxy.relay.forwarded import Gateways
+from proxy.sessions.forwarding import Forwarder
+from proxy.sessions.replica import Sessions
+from proxy.store import open_store
+from proxy.telemetry import logs, traces
+from proxy.telemetry.metrics import Metrics
+
+
+class Service:
+    """It can be built outside a loop. What depends on the configuration exists once it runs."""
+
+    def __init__(
+        self,
+        config: Config,
+        authenticate: Authenticate | None = None,
+        transport: httpx.AsyncBaseTransport | None = None,
+    ) -> None:
+        self.config = config
+        self.is_running = False
+        self.is_ready = True
+        self.metrics = metrics = Metrics()
+        self.store = store = open_store(config, metrics)
+        self.rates = Rates(store)
+        self.webhooks = Webhooks(store, metrics)
+        self.revocations = Revocations()
+        self._authenticate = authenticate
+        self._forwarder = Forwarder(transport)
+        self._limiter = Limiter(config, self.rates, metrics)
+        self.sessions = Sessions(
+            config, store, metrics, self.rates, self.webhooks, self.revocations, self._forwarder
+        )
+        self._starting = asyncio.Lock()
+
+    async def start(self) -> None:
+        """Raises UsageError if the store's file cannot be used."""
+        async with self._starting:
+            if not self.is_running:
+                await self.store.start()
+                traces.start()
+                loop = asyncio.get_running_loop()
+                self.metrics.tasks.set_function(lambda: len(asyncio.all_tasks(loop)))
+                self.reconfigure(self.config)
+                await self.sessions.start()
+                self.is_running = True
+
+    def reconfigure(self, config: Config) -> None:
+        """Requests that are under way finish with the parts that they began with."""
+        forwarder, upstreams = self._forwarder, upstreams_of(config)
+        sealer = Sealer(secret.get_secret_value() for secret in config.secrets)
+        forwarder.configure(config, sealer)
+        known, guarded = (self.directory, self.gate) if self.is_running else (None, None)
+        directory = Directory(config, sealer, forwarder.default.fetch_json, known)
+        gate = Gate(config, directory, sealer, self.revocations, self._authenticate, guarded)
+        self.config, self.sealer, self.gateways = config, sealer, Gateways(config)
+        self.directory: Directory = directory
+        self.gate: Gate = gate
+        self.prefix = config.public_prefix
+        logs.set_level(config.log.level)
+        self.metrics.start_at_zero(upstreams)
+        self._limiter.configure(config)
+        self.webhooks.configure(config, forwarder.default)
+        self.sessions.configure(config, upstreams, sealer)
+        self.pipeline = Pipeline(
+            config,
+            self.metrics,
+            sealer,
+            Router(upstreams.values()),
+            self.gateways,
+            Cors(config),
+            gate,
+            self._limiter,
+            forwarder,
+            self.sessions.life,
+        )
+
+    async def stop(self) -> None:
+        if self.is_running:
+            await self.sessions.stop()
+            await self.webhooks.stop()
+            await asyncio.gather(self.store.stop(), self._forwarder.close())
+            await traces.flush()
+            self.is_running = False

@@ -1,0 +1,122 @@
+"""The events of a session that its client has not had yet. No I/O happens here."""
+
+from typing import Any, NamedTuple
+
+from proxy.relay.events import Event
+
+_MOST_EVENTS = 256
+_MOST_BYTES = 128 * 1024
+# A browser takes 45 s to notice that its stream is dead, and asks for what it missed by id.
+_RECENT_SECONDS = 60
+_MOST_RECENT = 32
+_CLOCK_SLACK_SECONDS = 1  # Between two replicas, or two streams, that got the same event.
+
+
+class Heard(NamedTuple):
+    at: float
+    event: Event
+    is_total: bool  # Of running totals, only the last matters.
+
+
+class Backlog:
+    __slots__ = ("_copies", "_recent", "last_id", "waiting")
+
+    def __init__(self) -> None:
+        self.waiting: list[Heard] = []
+        self.last_id: str | None = None
+        self._recent: list[Heard] = []  # Written to a client, which may not have got them.
+        self._copies: list[tuple[Event, float]] = []  # May come again, until that time.
+
+    def add(self, heard: Heard) -> None:
+        self.last_id = heard.event.id or self.last_id
+        for position, (event, until) in enumerate(self._copies):
+            if event == heard.event and heard.at < until:
+                del self._copies[position]
+                return
+        self.waiting.append(heard)
+        if len(self.waiting) > 1:
+            self._trim()
+
+    def take(self) -> Event:
+        heard = self.waiting.pop(0)
+        if self._recent:
+            since = heard.at - _RECENT_SECONDS
+            self._recent = [old for old in self._recent[1 - _MOST_RECENT :] if old.at > since]
+        if heard.event.id and not heard.is_total:
+            self._recent.append(heard)
+        return heard.event
+
+    def resume_after(self, seen_id: str) -> None:
+        """A client has named the last event that it got. Anything later is waiting again."""
+        every = [*self._recent, *self.waiting]
+        ids = [heard.event.id or "" for heard in every]
+        if every and all(map(_is_number, [seen_id, *ids])):
+            cut = sum(int(one) <= int(seen_id) for one in ids)
+        elif seen_id in ids:
+            cut = len(ids) - ids[::-1].index(seen_id)
+        else:
+            return
+        self._recent, self.waiting = every[:cut][-_MOST_RECENT:], every[cut:]
+
+    def expect_replay(self, now: float) -> None:
+        """A new stream of the provider's may begin with what an earlier one brought."""
+        every = [*self._recent, *self.waiting]
+        until = now + _CLOCK_SLACK_SECONDS * 5
+        self._copies = [(heard.event, until) for heard in every if heard.event.id]
+
+    def merge(self, other: "Backlog", opened: float, now: float) -> None:
+        """Takes in what another replica has read. Our own stream ran beside it from `opened`."""
+        ours = [heard.event for heard in self.waiting]
+        for heard in other.waiting:
+            if heard.event.id or heard.at > opened - _CLOCK_SLACK_SECONDS:
+                if heard.event in ours:
+                    del self.waiting[ours.index(heard.event)]
+                    ours.remove(heard.event)
+                else:
+                    lasts = _RECENT_SECONDS if heard.event.id else _CLOCK_SLACK_SECONDS
+                    self._copies.append((heard.event, now + lasts))
+        sent = [heard for heard in other._recent if heard.event not in ours]
+        self._recent = [*self._recent, *sent][-_MOST_RECENT:]
+        self.waiting = [*other.waiting, *self.waiting]
+        self.last_id = self.last_id or other.last_id
+        if all(_is_number(heard.event.id or "") for heard in self.waiting):
+            self.waiting.sort(key=lambda heard: int(heard.event.id or 0))
+        else:
+            self.waiting.sort(key=lambda heard: heard.at)
+        self._trim()
+
+    def dump(self) -> list[Any]:
+        return [self.last_id, *([_fields(one) for one in part] for part in self._parts())]
+
+    @classmethod
+    def load(cls, dumped: list[Any]) -> "Backlog":
+        backlog = cls()
+        backlog.last_id, *parts = dumped[:3]
+        for part, rows in zip(backlog._parts(), parts, strict=True):
+            part += [Heard(at, Event(*event), is_total) for at, is_total, *event in rows]
+        return backlog
+
+    def _parts(self) -> tuple[list[Heard], list[Heard]]:
+        return self._recent, self.waiting
+
+    def _trim(self) -> None:
+        kept: list[Heard] = []
+        size, has_total = 0, False
+        for heard in reversed(self.waiting):
+            if heard.is_total and has_total:
+                continue
+            has_total |= heard.is_total
+            size += sum(len(text or "") for text in _fields(heard)[2:])
+            if kept and (size > _MOST_BYTES or len(kept) == _MOST_EVENTS):
+                break
+            kept.append(heard)
+        self.waiting = kept[::-1]
+
+
+def _fields(heard: Heard) -> list[Any]:
+    event = heard.event
+    return [heard.at, heard.is_total, event.name, event.data, event.id, event.retry]
+
+
+def _is_number(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) < 20

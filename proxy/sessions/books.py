@@ -1,0 +1,194 @@
+"""Which sessions this replica answers for, and what it tells the log and the store of them."""
+
+import asyncio
+import os
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+from proxy.accounts import usage
+from proxy.accounts.budgets import Budgets
+from proxy.accounts.scopes import Scope, scope_keys, scopes
+from proxy.accounts.webhooks import Webhooks
+from proxy.config.schema import Config
+from proxy.dialect.call import Call
+from proxy.dialect.upstream import Upstream
+from proxy.identity.seals import BrokenSeal, Sealer
+from proxy.identity.sessions import Session, seal_session
+from proxy.relay.pool import Pool
+from proxy.sessions.held import Held, from_store
+from proxy.sessions.tasks import Tasks
+from proxy.store.interface import Store, StoreDown
+from proxy.store.records import ClosedSession, Entry, Facts, LiveSession, Message
+from proxy.telemetry.logs import log
+from proxy.telemetry.metrics import Metrics
+
+_REMEMBERED_SESSIONS = 50_000
+_OWED_CLOSES = 100_000
+_BATCH = 200
+
+
+def scopes_of(call: Call, user: str | None) -> list[Scope]:
+    caller, upstream = call.caller, call.upstream
+    # Neither strangers nor routes that stay local may use up the provider's allowance.
+    is_shared = not call.route.local and caller.kind != "public"
+    shared = (upstream.name, upstream.config.limits) if is_shared else None
+    return scopes(caller.tenant, caller.config.limits, user, shared)
+
+
+class Books:
+    def __init__(
+        self, config: Config, store: Store, metrics: Metrics, webhooks: Webhooks, tasks: Tasks
+    ) -> None:
+        self.replica = os.urandom(8).hex()
+        self.store, self.metrics = store, metrics
+        self.budgets = Budgets(config, store, webhooks)
+        self.held: dict[str, Held] = {}
+        self.upstreams: dict[str, Upstream] = {}  # Removed ones stay, for their live sessions.
+        most = config.bounds.streams
+        self.places = Pool(f"{most} live sessions", most, little=4)
+        self.on_hold: Callable[[Held], None] = lambda _: None
+        self._webhooks, self._tasks = webhooks, tasks
+        self._in_store: OrderedDict[str, None] = OrderedDict()
+        self._owed: deque[tuple[ClosedSession, list[Message]]] = deque()
+        metrics.sessions_followed.set_function(lambda: len(self.held))
+
+    def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
+        self.config = self.budgets.config = config
+        self.sealer = sealer
+        self.places.has_rivals = len(config.tenants) > 1
+        for name, upstream in upstreams.items():
+            old = self.upstreams.get(name)
+            if old and old.config.base_url == upstream.config.base_url:
+                upstream.proven = old.proven
+        self.upstreams |= upstreams
+        self.budgets.look_again()
+        for held in self.held.values():
+            if (upstream := self.upstreams[held.facts.upstream]).provider is held.upstream.provider:
+                held.upstream = upstream
+            self.budgets.watch(held.facts)
+
+    def describe(self, upstream: Upstream, session: Session, begun: float | None = None) -> Held:
+        """A session as far as its sealed id tells of it."""
+        tenant, user, begun = session.tenant, session.user, begun or session.started
+        facts = Facts(
+            session.fingerprint, tenant, user, upstream.name, session.model, None, session.started
+        )
+        slots = scope_keys(tenant, user, upstream.name)
+        expires = time.time() + max(upstream.config.lease_seconds, session.max_seconds or 0)
+        held = Held(session, upstream, facts, begun, slots, expires)
+        held.credential_id, held.issued = session.token_id, session.started
+        if not session.public_id:
+            seal_session(self.sealer, session)
+        return held
+
+    def restore(self, live: LiveSession) -> Held | None:
+        """None if its upstream or its secret is gone."""
+        with suppress(BrokenSeal):
+            if upstream := self.upstreams.get(live.facts.upstream):
+                return from_store(live, upstream, self.sealer)
+        return None
+
+    def hold(self, held: Held) -> None:
+        self.held[held.facts.session] = held
+        if held.upstream.config.follow:
+            held.has_place = True
+            self.places.add((held.facts.tenant, held.facts.user), 1)
+        self.budgets.watch(held.facts)
+        self.on_hold(held)
+
+    def holds(self, held: Held) -> bool:
+        return self.held.get(held.facts.session) is held
+
+    def drop(self, held: Held) -> None:
+        if held.timer:
+            held.timer.cancel()
+            held.timer = None
+        if self.holds(held):
+            del self.held[held.facts.session]
+            self.note_in_store(held.facts.session)
+            if held.has_place:
+                held.has_place = False
+                self.places.add((held.facts.tenant, held.facts.user), -1)
+
+    def is_in_store(self, session: str) -> bool:
+        return session in self._in_store
+
+    def note_in_store(self, session: str) -> None:
+        self._in_store[session] = None
+        if len(self._in_store) > _REMEMBERED_SESSIONS:
+            self._in_store.popitem(last=False)
+
+    def doubt_the_store(self) -> None:
+        self._in_store.clear()
+
+    async def enter(self, held: Held, reservation: str | None = None) -> Entry:
+        messages = self._webhooks.started(held.facts) if held.is_unannounced else []
+        entry, _ = await self.store.enter(
+            held.stored(self.sealer), held.session.public_id, self.replica, reservation, messages
+        )
+        held.is_unannounced = False
+        if messages:
+            self._webhooks.wake()
+        self.budgets.watch(held.facts)
+        return entry
+
+    async def is_counted_elsewhere(self, held: Held) -> bool:
+        """Whether the tenant has this very session on another upstream, as under a second key."""
+        config = held.upstream.config
+        for name, other in self.upstreams.items():
+            if name != held.upstream.name and other.config.base_url == config.base_url:
+                twin = await self.store.find(replace(held.session, upstream=name).fingerprint)
+                if (known := twin.live or twin.closed) and known.facts.tenant == held.facts.tenant:
+                    return not any(await self.store.find(held.facts.session))
+        return False
+
+    async def close(self, held: Held, closed: ClosedSession, source: str | None) -> None:
+        """The log comes first, as it outlives the store. With no source, it has the record."""
+        held.is_over, held.closed, held.missed = True, closed, None
+        self.drop(held)
+        if source:
+            usage.record_end(closed, source, held.session.max_seconds)
+        messages = self._webhooks.started(held.facts) if held.is_unannounced else []
+        held.is_unannounced = False
+        await asyncio.shield(self._tasks.start(self.book(closed, messages, held.slots)))
+
+    async def book(
+        self, closed: ClosedSession, messages: list[Message], slots: tuple[str, ...]
+    ) -> None:
+        try:
+            await self._book(closed, messages)
+        except StoreDown:
+            await self.store.release(closed.facts.session, slots)
+            if len(self._owed) < _OWED_CLOSES:
+                self._owed.append((closed, messages))
+            else:
+                log.error("session_unbooked", session=closed.facts.session)
+
+    async def pay_debts(self) -> None:
+        """Books what ended while the store was down. A close may be repeated."""
+        while batch := list(islice(self._owed, _BATCH)):
+            await asyncio.gather(*(self._book(*debt) for debt in batch))
+            for _ in batch:
+                self._owed.popleft()
+
+    async def _book(self, closed: ClosedSession, messages: list[Message]) -> None:
+        messages = messages + self._webhooks.ended(closed)
+        is_first, before = await self.store.close(closed, self.replica, messages)
+        upstream, is_estimate = closed.facts.upstream, closed.basis == "estimate"
+        if is_first:
+            self.metrics.sessions_ended.labels(upstream).inc()
+            self.metrics.sessions_estimated.labels(upstream).inc(is_estimate)
+        elif before and (before.seconds, before.basis) != (closed.seconds, closed.basis):
+            messages = self._webhooks.corrected(before, closed)
+            if messages:
+                await self.store.post(messages)
+        if (is_first or before) and not is_estimate:
+            counted = before.seconds if before and before.basis != "estimate" else 0
+            self.metrics.generated_seconds.labels(upstream).inc(max(0, closed.seconds - counted))
+        if messages:
+            self._webhooks.wake()
+        self.budgets.watch(closed.facts)

@@ -1,0 +1,131 @@
+"""Performs the traffic that a route's handler describes, and collects what it learns."""
+
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from typing import TypeVar
+
+import httpx
+
+from proxy.config.schema import Config, Egress, TenantConfig
+from proxy.dialect.call import Call
+from proxy.dialect.outcomes import Outcome, Over, Sent
+from proxy.dialect.routes import Exchange
+from proxy.dialect.upstream import Upstream
+from proxy.errors import UpstreamFault, bad_reply
+from proxy.identity.callers import Caller
+from proxy.identity.seals import Sealer
+from proxy.identity.sessions import Session
+from proxy.relay.messages import Answer, Forward, Reply
+from proxy.relay.upstream import UpstreamClient
+from proxy.telemetry.logs import where
+from proxy.telemetry.requests import Trace
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+_CUT_OFF = (502, 504)  # The provider's own gateway has lost the answer.
+_ANY_TENANT = TenantConfig.model_construct()  # A session outlives its tenant's section.
+
+
+class Forwarder:
+    def __init__(self, transport: httpx.AsyncBaseTransport | None) -> None:
+        self._transport = transport
+        self._by_way_out: dict[object, UpstreamClient] = {}
+        self.clients: dict[str, UpstreamClient] = {}  # Those of removed upstreams stay.
+
+    def configure(self, config: Config, sealer: Sealer) -> None:
+        self._logging, self._sealer = config.log, sealer
+        self.default = self._client(config.egress, http2=True)
+        for name, upstream in config.upstreams.items():
+            self.clients[name] = self._client(upstream.egress or config.egress, upstream.http2)
+
+    async def close(self) -> None:
+        for client in self._by_way_out.values():
+            await client.close()
+
+    async def perform(
+        self, call: Call, exchange: Exchange, seconds: float, outcomes: list[Outcome]
+    ) -> Reply:
+        """All requests together get `seconds`. None starts once the call's own time is up.
+
+        What was learnt is in `outcomes` even if this raises.
+        """
+        deadline, last_start = perf_counter() + seconds, perf_counter() + call.timeout
+        try:
+            step = next(exchange)
+            while True:
+                if not isinstance(step, Forward):
+                    outcomes.append(step)
+                    step = interpret(next, exchange)
+                    continue
+                if (start := perf_counter()) > last_start:
+                    raise UpstreamFault("timeout", "the provider did not answer in time")
+                may_create = call.route.creates and step.body is call.body
+                try:
+                    answer = await self.clients[call.upstream.name].send(step, deadline - start)
+                    may_create &= answer.status < 300 or answer.status in _CUT_OFF
+                except UpstreamFault as fault:
+                    may_create &= fault.was_sent
+                    raise
+                finally:
+                    call.trace.upstream_seconds += perf_counter() - start
+                    if may_create:
+                        outcomes.append(Sent())
+                if not 200 <= answer.status < 300 and answer.status not in step.expects:
+                    return refuse(call, answer, outcomes)
+                step = interpret(exchange.send, answer)
+        except StopIteration as finished:
+            reply: Reply = finished.value
+            return reply
+
+    def own_call(self, upstream: Upstream, session: Session, route: str) -> Call:
+        """A call that the proxy makes for itself, as the session's owner would."""
+        owner = Caller("ticket", session.tenant, _ANY_TENANT, session.user)
+        return Call(
+            upstream,
+            upstream.provider.route(route),
+            owner,
+            self._sealer,
+            Trace(),
+            self._logging,
+            session,
+        )
+
+    async def ask(self, call: Call, seconds: float) -> tuple[list[Outcome], Reply | None]:
+        """Performs a call of the proxy's own. There is no reply if the provider failed."""
+        exchange, outcomes = call.route.handler(call), list[Outcome]()
+        assert isinstance(exchange, Generator)
+        with suppress(UpstreamFault):
+            return outcomes, await self.perform(call, exchange, seconds, outcomes)
+        return outcomes, None
+
+    def _client(self, egress: Egress, http2: bool) -> UpstreamClient:
+        # A reload keeps the connections, unless their way out or their authorities have changed.
+        way_out = egress, http2, egress.ca_file and Path(egress.ca_file).read_bytes()
+        if way_out not in self._by_way_out:
+            client = UpstreamClient(egress, http2=http2, transport=self._transport)
+            self._by_way_out[way_out] = client
+        return self._by_way_out[way_out]
+
+
+def refuse(call: Call, answer: Answer, outcomes: list[Outcome]) -> Reply:
+    """The reply to an answer that is no success."""
+    provider = call.upstream.provider
+    call.trace.fields["upstream_status"] = answer.status
+    if not 400 <= answer.status <= 599:
+        raise bad_reply(f"an unexpected status {answer.status}")
+    if answer.status == 500:
+        # From the proxy, a 500 only ever means a fault of its own.
+        raise UpstreamFault("server_error", "the provider answered 500")
+    if call.known_session and provider.is_gone(call, answer):
+        outcomes.append(Over())
+    return interpret(lambda refused: provider.refusal(call, refused), answer)
+
+
+def interpret(read: Callable[[_In], _Out], message: _In) -> _Out:
+    """Handlers take the provider's documents to be as its contract says. This is for the rest."""
+    try:
+        return read(message)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise bad_reply(f"a document of the wrong shape: {where(error)}") from None
