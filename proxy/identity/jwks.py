@@ -34,7 +34,7 @@ class Key(NamedTuple):
 class KeySet:
     def __init__(self, url: str, fetch: Fetch, clock: Callable[[], float] = time.monotonic) -> None:
         self._url = url
-        self._fetch = fetch
+        self.fetch = fetch
         self._clock = clock
         self._keys: dict[str | None, list[Key]] = {}
         self._fetched = self._tried = -math.inf
@@ -59,7 +59,7 @@ class KeySet:
 
     async def _refresh(self) -> None:
         try:
-            self._keys = _signing_keys(await self._fetch(self._url))
+            self._keys = _signing_keys(await self.fetch(self._url))
             self._fetched = self._clock()
         except UpstreamFault as fault:
             log.warning("jwks_failed", url=self._url.partition("?")[0], cause=fault.cause)

@@ -53,6 +53,7 @@ class JwtVerifier:
                 continue
             if url := config.jwks_url:
                 key_set = known.get(url) or KeySet(url, fetch)
+                key_set.fetch = fetch  # A reload may have changed `egress`.
                 self._keys[name] = self.key_sets.setdefault(url, key_set)
             else:
                 self._keys[name] = [_fixed_key(config)]

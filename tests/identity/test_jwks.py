@@ -116,6 +116,15 @@ async def test_key_sets_that_rfc_7517_allows(listed, kid, signers):
     assert issuer.fetches == 1
 
 
+async def test_a_reload_keeps_the_known_keys_and_fetches_the_new_way():
+    before, after = Issuer(published(RSA, kid="a")), Issuer(published(EC, kid="b"))
+    assert await accepts(before, RSA, "a")
+    after.key_set = before.key_set
+    assert await accepts(after, RSA, "a") and after.fetches == 0
+    before.now = COOL_DOWN_SECONDS
+    assert await accepts(after, EC, "b") and (before.fetches, after.fetches) == (1, 1)
+
+
 async def test_a_key_that_is_replaced_under_its_kid_works_at_once():
     issuer = Issuer(published(RSA, kid="a"))
     assert await accepts(issuer, RSA, "a")

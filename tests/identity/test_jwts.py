@@ -30,6 +30,7 @@ def config(scripted):
         "listed": {"jwks_url": f"{scripted.url}/jwks"},
         "broken": {"jwks_url": f"{scripted.url}/broken/jwks"},
     }
+    keys["moved"] = {"jwks_url": f"{scripted.url}/old/jwks"}
     keys["apps"] = {"secret": SHARED, "audience": ["web", "ios"]}
     keys["pool"] = {"secret": SHARED, "audience_claim": "client_id"}
     tenants = {
@@ -184,6 +185,17 @@ def test_a_remembered_jwt_goes_with_its_key(proxy, provider):
     provider.answer("jwks", 200, {"keys": [key | {"kid": "new"}]})
     wait_until(lambda: status(proxy, new) == 201, what="the cool-down")
     assert status(proxy, old) == 401
+
+
+def test_a_key_set_may_have_moved_on_its_own_host(proxy, provider):
+    async def moved(request):
+        if request.path == "/old/jwks":
+            return web.Response(status=301, headers={"location": "/new/jwks"})
+        key = jwt.algorithms.ECAlgorithm.to_jwk(EC.public_key(), as_dict=True)
+        return web.json_response({"keys": [key]})
+
+    provider.script["jwks"] = moved
+    assert status(proxy, signed("moved", EC, "ES256")) == 201
 
 
 def test_keys_that_cannot_be_fetched_are_not_the_callers_fault(proxy, provider):
