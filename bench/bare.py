@@ -1,14 +1,19 @@
-"""The ceiling of our libraries: uvicorn and httpx on the aiohttp transport, and nothing else."""
+"""The ceiling of our libraries: uvicorn and httpx on pyqwest, and nothing else."""
 
 import asyncio
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import httpx
 import uvicorn
-from httpx_aiohttp import AiohttpTransport
+from pyqwest import HTTPTransport
+from pyqwest.httpx import AsyncPyqwestTransport
 from starlette.types import Receive, Scope, Send
 
-_transport = AiohttpTransport(limits=httpx.Limits(max_connections=None))
+_transport = AsyncPyqwestTransport(
+    HTTPTransport(tls_ca_cert=Path(sys.argv[3]).read_bytes(), enable_otel=False)
+)
 
 
 async def app(scope: Scope, receive: Receive, send: Send) -> None:
@@ -19,12 +24,16 @@ async def app(scope: Scope, receive: Receive, send: Send) -> None:
     headers = [header for header in answer.headers.raw if header[0] in (b"content-type", b"etag")]
     await send({"type": "http.response.start", "status": answer.status_code, "headers": headers})
     # A relay has to notice that its client has left.
-    leaving = asyncio.create_task(receive()) if url.endswith("/events") else None
-    async for chunk in answer.stream:
-        if leaving and leaving.done():
-            break
-        await send({"type": "http.response.body", "body": chunk, "more_body": True})
-    await answer.stream.aclose()
+    leaving = None
+    if url.endswith("/events"):
+        relaying = asyncio.current_task()
+        leaving = asyncio.create_task(receive())
+        leaving.add_done_callback(lambda _: relaying.cancel())
+    with suppress(asyncio.CancelledError):
+        async for chunk in answer.stream:
+            await send({"type": "http.response.body", "body": chunk, "more_body": True})
+    if leaving:
+        await answer.aclose()
     await send({"type": "http.response.body"})
 
 

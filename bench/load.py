@@ -1,9 +1,11 @@
-"""Clients: wrk for requests, and bare sockets for streams."""
+"""Clients: wrk for requests, aiohttp for whole sessions, and bare sockets for streams."""
 
 import asyncio
 import json
 import re
 import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +18,10 @@ from tests.support.sockets import request
 
 CREATE = {"model": "lucy-2.5", "sdp": {"type": "offer", "sdp": OFFER}, "prompt": "a watercolour"}
 _TICK = re.compile(rb"data: (\{.*\})\n\n")
+
+
+class Full(Exception):
+    """The server has answered 503."""
 
 
 class Session(NamedTuple):
@@ -35,23 +41,59 @@ async def post_all(server: Server, path: str, calls: list[tuple[str, object]]) -
         async with http.post(
             server.url + path, json=body, headers={"x-api-key": credential}
         ) as reply:
+            if reply.status == 503:
+                raise Full
+            reply.raise_for_status()
             return await reply.json()
 
     connector = aiohttp.TCPConnector(limit=16)
-    async with aiohttp.ClientSession(connector=connector, raise_for_status=True) as http:
+    async with aiohttp.ClientSession(connector=connector) as http:
         return await asyncio.gather(*(post(*call) for call in calls))
 
 
 async def create_sessions(proxy: Server, credentials: list[str]) -> list[Session]:
     replies = await post_all(proxy, SESSIONS, [(credential, CREATE) for credential in credentials])
-    return [
-        Session(
-            credential,
-            path := f"{SESSIONS}/{created['session_id']}",
-            f"{path}/events?event_token={created['events']['event_token']}",
-        )
-        for credential, created in zip(credentials, replies, strict=True)
-    ]
+    return list(map(_session, credentials, replies))
+
+
+def _session(credential: str, created: dict) -> Session:
+    path = f"{SESSIONS}/{created['session_id']}"
+    return Session(
+        credential, path, f"{path}/events?event_token={created['events']['event_token']}"
+    )
+
+
+async def whole_sessions(server: Server, credentials: list[str]) -> None:
+    """A create, a stream, three PATCHes, a prompt and a DELETE for each, 16 at a time."""
+    waiting = iter(credentials)
+
+    async def call(method: str, path: str, credential: str, body: object = None) -> bytes:
+        headers = {"x-api-key": credential, "if-match": '"1"'}
+        async with http.request(method, server.url + path, json=body, headers=headers) as reply:
+            return await reply.read()
+
+    async def user() -> None:
+        for credential in waiting:
+            one = _session(credential, json.loads(await call("POST", SESSIONS, credential, CREATE)))
+            (stream,) = await open_streams(server, [one])
+            for _ in range(3):
+                await call("PATCH", one.path, credential, {"candidates": [CANDIDATE]})
+            await call("POST", f"{one.path}/prompt", credential, {"prompt": "an oil painting"})
+            await call("DELETE", one.path, credential)
+            stream.transport.close()
+
+    async with aiohttp.ClientSession(raise_for_status=True) as http:
+        await asyncio.gather(*(user() for _ in range(16)))
+
+
+async def live_sessions(server: Server, credentials: list[str]) -> list["Stream"]:
+    """Sessions with their streams open. It stops early if the server says that it is full."""
+    streams = []
+    with suppress(Full):
+        for start in range(0, len(credentials), 100):
+            batch = credentials[start : start + 100]
+            streams += await open_streams(server, await create_sessions(server, batch))
+    return streams
 
 
 def write_requests(path: Path, calls: list[tuple[str, str, str, object]]) -> Path:
@@ -118,8 +160,20 @@ async def open_streams(server: Server, sessions: list[Session]) -> list[Stream]:
         async with turns, asyncio.timeout(60):
             transport, stream = await loop.create_connection(Stream, "127.0.0.1", server.port)
             transport.write(request("GET", session.events))
-            if await stream.status != 200:
+            if await stream.status == 503:
+                raise Full
+            if stream.status.result() != 200:
                 raise RuntimeError(f"a stream was refused with {stream.status.result()}")
             return stream
 
     return await asyncio.gather(*map(open_one, sessions))
+
+
+def close(streams: list[Stream]) -> None:
+    for stream in streams:
+        stream.transport.abort()
+
+
+async def in_slices(body: bytes) -> AsyncIterator[memoryview]:
+    for start in range(0, len(body), 1 << 20):
+        yield memoryview(body)[start : start + (1 << 20)]

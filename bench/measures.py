@@ -1,4 +1,7 @@
-"""The measurements. Each starts its own servers, and returns figures by name."""
+"""The measurements. Each starts its own servers, and returns figures by name.
+
+`scale` shortens one for a quick look. Published figures use 1.
+"""
 
 import asyncio
 import base64
@@ -6,158 +9,208 @@ import json
 import os
 import random
 import statistics
-import subprocess
-import sys
 import time
 from collections import Counter, defaultdict
-from pathlib import Path
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 import aiohttp
 import jwt
+import redis
 
 from bench import load
 from bench.provider import TICK_SECONDS
-from bench.rig import JWT_SECRET, Rig, kibibytes
-from tests.support.processes import COMMAND, Server
-from tests.support.proxies import key_of
+from bench.rig import JWT_SECRET, Rig, cpu_seconds, keys, kibibytes
+from tests.support.processes import Server
 from tests.support.redis_servers import Redis
 from tests.support.scripted import SESSIONS
+from tests.support.waiting import eventually
 
 Figures = dict[str, float]
-# More sessions than any cache of URLs or seals could hold, as in production.
-SESSION_COUNT = 10_000
-USERS = 1000
-REFERENCES = ("plain", "bare", "nginx")
 
 
-def _keys(count: int, tenants: int = 10) -> list[str]:
-    return [key_of(f"t{n % tenants}") for n in range(count)]
-
-
-async def requests(rig: Rig, rounds: int, seconds: int) -> Figures:
-    """PATCH rates and latencies, and creates. Every round runs every case, and medians count."""
-    proxy, crowded = rig.proxy(), rig.proxy(10_000)
-    references = {name: rig.reference(name) for name in REFERENCES}
-    on_redis = rig.proxy(storage=rig.enter_context(Redis()).url, storage_failure="refuse")
-    sessions = await load.create_sessions(proxy, _keys(SESSION_COUNT))
-    terms = [(key_of("t0"), {"user": f"u{n}", "expiresIn": 3600}) for n in range(USERS)]
-    tokens = [one["token"] for one in await load.post_all(proxy, "/v1/client/tokens", terms)]
-    claims = {"iss": "bench", "aud": "bench", "exp": int(time.time()) + 3600}
-    jwts = [jwt.encode(claims | {"sub": f"u{n}"}, JWT_SECRET) for n in range(USERS)]
-
-    async def patches(name: str, server: Server, credentials: list[str]) -> Path:
-        return load.write_patches(
-            rig.folder / name, await load.create_sessions(server, credentials)
-        )
-
-    by_key = load.write_patches(rig.folder / "key", sessions)
-    creates = [("POST", SESSIONS, key, load.CREATE) for key in _keys(10)]
-    cases = {
-        "proxy": (proxy, by_key),
-        "twin": (rig.proxy(), by_key),  # How far two equal cases differ is the run's noise.
-        **{name: (server, by_key) for name, server in references.items()},
-        "token": (proxy, await patches("token", proxy, tokens * 10)),
-        "jwt": (proxy, await patches("jwt", proxy, jwts * 10)),
-        "redis": (on_redis, by_key),
-        "10000 tenants": (crowded, await patches("crowd", crowded, _keys(SESSION_COUNT, 10_000))),
-        "creates": (proxy, load.write_requests(rig.folder / "creates", creates)),
-    }
-    figures, held = {}, []
-    loads = [("proxy", 500), ("proxy", 5000), *((kind, 2000) for kind in ("proxy", *REFERENCES))]
-    for kind, count in loads:
-        server = rig.proxy() if kind == "proxy" else rig.reference(kind)
-        name = f"{kind} with {count} streams"
-        await load.wrk(server, by_key, 1, 1)
-        before = kibibytes(server)
-        held += await load.open_streams(server, sessions[:count])
-        figures[f"{name}: KiB each"] = (kibibytes(server) - before) / count
-        cases[name] = server, by_key
-
+async def _medians(cases: dict[str, Callable[[], Awaitable[float]]], rounds: int) -> Figures:
     samples = defaultdict(list)
-    alone = {"direct": rig.provider, "proxy": proxy, **references}
-    for number in range(rounds):
-        print(f"Round {number + 1} of {rounds}", file=sys.stderr)
+    for number in range(max(1, rounds)):
         # In a new order each time, or a case would always inherit the same predecessor's wake.
-        for name, (server, calls) in random.Random(number).sample(list(cases.items()), len(cases)):
-            samples[name].append((await load.wrk(server, calls, 32, seconds)).rate)
-            # The server may still be working through requests that wrk has given up.
-            await _idle(server)
-        for name, server in alone.items():
-            samples[f"{name}: ms"].append((await load.wrk(server, by_key, 1, 1)).p50)
-    if not all(stream.is_open for stream in held):
-        raise RuntimeError("a stream closed during the run")
-    return figures | {name: statistics.median(values) for name, values in samples.items()}
+        for name in random.Random(number).sample(list(cases), len(cases)):
+            samples[name].append(await cases[name]())
+    return {name: statistics.median(values) for name, values in samples.items()}
 
 
-async def _idle(server: Server) -> None:
-    def ticks() -> list[str]:
-        return Path(f"/proc/{server.process.pid}/stat").read_text().split()[13:15]
-
+async def _settle(server: Server) -> None:
+    """Waits for work that outlasts the replies, such as the export of spans."""
     for _ in range(100):
-        before = ticks()
+        before = cpu_seconds(server)
         await asyncio.sleep(0.1)
-        if ticks() == before:
+        if cpu_seconds(server) == before:
             return
 
 
-async def streams(rig: Rig, count: int = 9000, ticks: int = 6) -> Figures:
-    proxy = rig.proxy()
-    held = await load.open_streams(proxy, await load.create_sessions(proxy, _keys(count)))
-    await load.post_all(rig.provider, f"/tick/{ticks}", [("", {})])
-    await asyncio.sleep(ticks * TICK_SECONDS + 2)
-    delays = statistics.quantiles([delay for stream in held for delay in stream.delays], n=100)
-    return {
-        "streams whole": sum(one.is_open and one.numbers == list(range(ticks)) for one in held),
-        "event p50": delays[49],
-        "event p99": delays[98],
-    }
+async def _until_followed(rig: Rig, count: int) -> None:
+    async def is_reached() -> bool:
+        await asyncio.sleep(0.2)
+        return (await load.post_all(rig.provider, "/count", [("", {})]))[0]["streams"] == count
+
+    await eventually(is_reached, 120, f"{count} streams at the provider")
 
 
-async def uploads(rig: Rig, clients: int = 50, seconds: int = 15) -> Figures:
+async def _tick(rig: Rig, rounds: int) -> None:
+    await load.post_all(rig.provider, f"/tick/{rounds}", [("", {})])
+    await asyncio.sleep(rounds * TICK_SECONDS)
+
+
+async def sessions(scale: float, count: int = 400) -> Figures:
+    """CPU milliseconds for a whole session."""
+
+    async def cost(server: Server) -> float:
+        before = cpu_seconds(server)
+        await load.whole_sessions(server, keys(count))
+        await _settle(server)
+        return (cpu_seconds(server) - before) / count * 1000
+
+    with Rig() as rig:
+        servers = {name: rig.start(name) for name in ("proxy", "bare", "nginx", "envoy")}
+        servers["twin"] = rig.proxy()  # How far two equal cases differ is the run's noise.
+        servers["http1"] = rig.proxy(video={"http2": False})
+        servers["file"] = rig.proxy(storage=f"sqlite:///{rig.folder}/books.db")
+        servers["redis"] = rig.proxy(storage=rig.enter_context(Redis()).url)
+        # The provider answers any POST with 200, so it can stand in for a collector.
+        servers["traced"] = rig.proxy(env={"OTEL_EXPORTER_OTLP_ENDPOINT": rig.provider.url})
+        for server in servers.values():
+            await load.whole_sessions(server, keys(50))
+        cases = {f"{name} ms": partial(cost, server) for name, server in servers.items()}
+        return await _medians(cases, round(5 * scale))
+
+
+async def memory(scale: float) -> Figures:
+    """KiB for a live session: the growth from 500 of them, so that no fixed cost counts."""
+    figures, count = {}, round(4000 * scale)
+    for name in ("proxy", "bare", "envoy", "http1", "nginx", "followed"):
+        with Rig(http2=name not in ("http1", "nginx")) as rig:
+            server = rig.proxy() if name in ("http1", "followed") else rig.start(name)
+            start = load.create_sessions if name == "followed" else load.live_sessions
+            held, sizes = [], []
+            for more in (500, count):
+                held += await start(server, keys(more))
+                await _until_followed(rig, len(held))
+                sizes.append(kibibytes(server))
+            figures[f"{name} KiB"] = (sizes[1] - sizes[0]) / (len(held) - 500)
+            load.close(held if name != "followed" else [])
+    return figures
+
+
+async def patches(scale: float, users: int = 1000) -> Figures:
+    """PATCH requests a second, spread over more sessions than a cache could hold."""
+
+    async def rate(server: Server, credential: str) -> float:
+        result = await load.wrk(server, calls[credential], 32, 2)
+        await _settle(server)
+        return result.rate
+
+    with Rig() as rig:
+        servers = {name: rig.start(name) for name in ("proxy", "plain", "bare")}
+        # Any replica serves any session, so the one that is measured need not hold them.
+        maker = rig.proxy(video={"follow": False})
+        terms = [(keys(1)[0], {"user": f"u{n}", "expiresIn": 3600}) for n in range(users)]
+        tokens = [one["token"] for one in await load.post_all(maker, "/v1/client/tokens", terms)]
+        claims = {"iss": "bench", "aud": "bench", "exp": int(time.time()) + 3600}
+        jwts = [jwt.encode(claims | {"sub": f"u{n}"}, JWT_SECRET) for n in range(users)]
+        calls = {}
+        for name, some in {"key": keys(users), "token": tokens, "jwt": jwts}.items():
+            made = await load.create_sessions(maker, some * max(1, round(5 * scale)))
+            calls[name] = load.write_patches(rig.folder / name, made)
+        maker.kill()
+        on_redis = rig.proxy(storage=rig.enter_context(Redis()).url, storage_failure="refuse")
+        cases = {f"{name}/s": partial(rate, server, "key") for name, server in servers.items()}
+        cases |= {f"{name}/s": partial(rate, servers["proxy"], name) for name in ("token", "jwt")}
+        cases["redis/s"] = partial(rate, on_redis, "key")
+        return await _medians(cases, round(5 * scale))
+
+
+async def capacity(scale: float, ticks: int = 2) -> Figures:
+    """Sessions whose clients get every event, in order. HTTP/1.1 is filled until it refuses."""
+    figures = {}
+    for name, count in (("http2", 16_000), ("http1", 11_000)):
+        with Rig(http2=name == "http2") as rig:
+            proxy = rig.proxy()
+            held = await load.live_sessions(proxy, keys(round(count * scale)))
+            before = cpu_seconds(proxy)
+            await _tick(rig, ticks)
+            busy = (cpu_seconds(proxy) - before) / (ticks * TICK_SECONDS)
+            await asyncio.sleep(2)
+            delays = statistics.quantiles([ms for one in held for ms in one.delays], n=100)
+            figures |= {
+                f"{name} held": sum(one.is_open and one.numbers == [*range(ticks)] for one in held),
+                f"{name} event p99": delays[98],
+                f"{name} busy": busy,
+                f"{name} MiB": kibibytes(proxy) / 1024,
+                f"{name} faults": len(proxy.logs(level="error")),
+            }
+            proxy.kill()
+            load.close(held)
+    return figures
+
+
+async def store(scale: float, ticks: int = 2) -> Figures:
+    """What held sessions cost Redis, while each reports its seconds every 5 s."""
+    figures, held = {}, []
+    with Rig() as rig:
+        server = rig.enter_context(Redis())
+        proxy, books = rig.proxy(storage=server.url), redis.Redis.from_url(server.url)
+
+        def totals() -> list[float]:
+            info = books.info()
+            return [info["total_commands_processed"], cpu_seconds(server), cpu_seconds(proxy)]
+
+        for name, count in (("few", 500), ("many", round(5000 * scale))):
+            held += await load.live_sessions(proxy, keys(count - len(held)))
+            await _settle(proxy)
+            before = totals()
+            await _tick(rig, ticks)
+            for what, old, new in zip(
+                ("commands", "redis", "proxy"), before, totals(), strict=True
+            ):
+                figures[f"{name} {what}"] = (new - old) / (ticks * TICK_SECONDS)
+            figures[f"{name} sessions"] = len(held)
+            figures[f"{name} redis MiB"] = books.info()["used_memory"] / 2**20
+        proxy.kill()
+        load.close(held)
+    return figures
+
+
+async def uploads(scale: float, clients: int = 50) -> Figures:
     """One tenant's clients upload without pause, and wait as told when refused."""
-    proxy = rig.proxy()
-    uploader, other = await load.create_sessions(proxy, _keys(2))
-    calls = load.write_patches(rig.folder / "other", [other])
+    seconds, statuses = max(2, round(15 * scale)), Counter()
     image = base64.b64encode(os.urandom(10 * 2**20)).decode()
     body = json.dumps(load.CREATE | {"image_data": image}).encode()
-    quiet, before = await load.wrk(proxy, calls, 1, 2), kibibytes(proxy)
-    statuses: Counter[int] = Counter()
 
     async def upload(path: str) -> None:
         url, headers = proxy.url + path, {"x-api-key": uploader.credential}
         while not busy.done():
-            async with http.post(
-                url, data=aiohttp.BytesPayload(memoryview(body)), headers=headers
-            ) as reply:
+            async with http.post(url, data=load.in_slices(body), headers=headers | length) as reply:
                 statuses[reply.status] += 1
             await asyncio.sleep(int(reply.headers.get("retry-after", 0)))
 
-    async with aiohttp.ClientSession() as http:
-        busy = asyncio.create_task(load.wrk(proxy, calls, 1, seconds))
-        await asyncio.gather(*map(upload, [SESSIONS, f"{uploader.path}/image"] * (clients // 2)))
-    if statuses.keys() - {200, 201, 503}:
-        raise RuntimeError(f"uploads failed: {statuses}")
-    return {
-        "quiet p50": quiet.p50,
-        "busy p50": busy.result().p50,
-        "busy p99": busy.result().p99,
-        "uploads": (statuses[200] + statuses[201]) / seconds,
-        "uploads refused": statuses[503] / seconds,
-        "upload MiB": (kibibytes(proxy, "VmHWM") - before) / 1024,
-    }
+    with Rig() as rig:
+        proxy, length = rig.proxy(), {"content-length": str(len(body))}
+        uploader, other = await load.create_sessions(proxy, keys(2))
+        calls = load.write_patches(rig.folder / "other", [other])
+        quiet, before = await load.wrk(proxy, calls, 1, 2), kibibytes(proxy)
+        async with aiohttp.ClientSession() as http:
+            busy = asyncio.create_task(load.wrk(proxy, calls, 1, seconds))
+            paths = [SESSIONS, f"{uploader.path}/image"] * (clients // 2)
+            await asyncio.gather(*map(upload, paths))
+        if statuses.keys() - {200, 201, 503}:
+            raise RuntimeError(f"uploads failed: {statuses}")
+        return {
+            "quiet p50": quiet.p50,
+            "busy p50": busy.result().p50,
+            "busy p99": busy.result().p99,
+            "uploads": (statuses[200] + statuses[201]) / seconds,
+            "uploads refused": statuses[503] / seconds,
+            "upload MiB": (kibibytes(proxy, "VmHWM") - before) / 1024,
+        }
 
 
-async def folding(rig: Rig, sessions: int = 100_000) -> Figures:
-    """A million records, ten for each session."""
-    sample = Path(__file__).parents[1] / "tests/samples/1/usage.log"
-    record = next(
-        line for line in map(json.loads, sample.read_text().splitlines()) if line.get("seconds")
-    )
-    path = rig.folder / "usage.log"
-    with path.open("w") as file:
-        for n in range(sessions * 10):
-            changes = {"session": f"{n // 10:020}", "seconds": n % 10, "user": f"u{n // 1000}"}
-            print(json.dumps(record | changes, separators=(",", ":")), file=file)
-    start = time.perf_counter()
-    subprocess.run([*COMMAND, "usage", path], check=True, capture_output=True)
-    return {"fold seconds": time.perf_counter() - start}
+MEASURES = {one.__name__: one for one in (sessions, memory, patches, capacity, store, uploads)}

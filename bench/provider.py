@@ -11,7 +11,7 @@ import uvloop
 
 TICK_SECONDS = 5
 _ids = itertools.count()
-_streams: list["Connection"] = []
+_streams: dict["Connection", None] = {}
 _tasks: list[asyncio.Task[None]] = []
 
 
@@ -28,6 +28,9 @@ class Connection(asyncio.Protocol):
         self.transport = transport
         self.parser = httptools.HttpRequestParser(self)
 
+    def connection_lost(self, _: Exception | None) -> None:
+        _streams.pop(self, None)
+
     def data_received(self, data: bytes) -> None:
         self.parser.feed_data(data)
 
@@ -38,10 +41,14 @@ class Connection(asyncio.Protocol):
         self.url += url
 
     def on_message_complete(self) -> None:
-        if self.parser.get_method() == b"PATCH":
+        method = self.parser.get_method()
+        if method == b"PATCH":
             self.transport.write(b'HTTP/1.1 204 No Content\r\netag: "2"\r\n\r\n')
+        elif method == b"DELETE":
+            summary = {"duration_seconds": 3, "billed_seconds": 3, "reason": "disconnect"}
+            self.transport.write(_json(b"200 OK", summary))
         elif b"/events" in self.url:
-            _streams.append(self)
+            _streams[self] = None
             self.transport.write(
                 b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n"
                 b"transfer-encoding: chunked\r\n\r\n3\r\n:\n\n\r\n"
@@ -56,12 +63,12 @@ class Connection(asyncio.Protocol):
         else:
             if self.url.startswith(b"/tick/"):
                 _tasks.append(asyncio.create_task(_tick(int(self.url[6:]))))
-            self.transport.write(_json(b"200 OK", {}))
+            self.transport.write(_json(b"200 OK", {"streams": len(_streams)}))
 
 
 async def _tick(rounds: int) -> None:
     """Gives every open stream a numbered event each period, spread evenly over it."""
-    streams = [stream for stream in _streams if not stream.transport.is_closing()]
+    streams = list(_streams)
     start = time.monotonic()
     for number in range(rounds):
         for position, stream in enumerate(streams):

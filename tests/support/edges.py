@@ -12,21 +12,23 @@ _CONFIG = """
 daemon off;
 pid nginx.pid;
 worker_shutdown_timeout 60s;
-worker_rlimit_nofile 4096;
-events {{ worker_connections 2048; }}
+worker_rlimit_nofile {files};
+events {{ worker_connections {files}; }}
 http {{
     {temp_paths}
     log_format brief '$request_method $server_protocol $connection';
     access_log access.log brief;
+    upstream origin {{ server 127.0.0.1:{origin}; keepalive 64; }}
     server {{
-        listen 127.0.0.1:{port} ssl {http2};
+        listen 127.0.0.1:{port} ssl {http2} backlog=4096;
         ssl_protocols TLSv1.2 TLSv1.3;
         ssl_certificate {certificate};
         ssl_certificate_key {key};
         http2_max_concurrent_streams {streams};
         client_max_body_size 32m;
         location / {{
-            proxy_pass {origin};
+            proxy_pass http://origin;
+            proxy_read_timeout 1h;
             proxy_http_version 1.1;
             proxy_buffering off;
             proxy_redirect off;
@@ -48,8 +50,8 @@ http {{
 def server_certificate(folder):
     """Paths of a self-signed certificate that is no authority, and of its key."""
     command = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=edge"
-    command += " -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"
-    command += " -out edge.crt -keyout edge.key"
+    command += " -addext subjectAltName=IP:127.0.0.1,DNS:edge.test"
+    command += " -addext basicConstraints=critical,CA:FALSE -out edge.crt -keyout edge.key"
     subprocess.run(
         [program("openssl"), *command.split()], cwd=folder, check=True, capture_output=True
     )
@@ -65,7 +67,7 @@ class Logged(NamedTuple):
 class Edge(Server):
     """Stands in front of `origin`, and tells it each request's protocol and connection."""
 
-    def __init__(self, origin, folder, streams=100, http2=True):
+    def __init__(self, origin, folder, streams=100, http2=True, files=1024):
         port, kinds = free_port(), ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         self.certificate, key = server_certificate(folder)
         self._log = folder / "access.log"
@@ -78,7 +80,8 @@ class Edge(Server):
             certificate=self.certificate,
             key=key,
             streams=streams,
-            origin=origin.url,
+            origin=origin.port,
+            files=files,
         )
         (folder / "nginx.conf").write_text(config)
         super().__init__([program("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"], port)
