@@ -50,6 +50,8 @@ def envoy(folder: Path, port: int, edge: Edge) -> list[object]:
     }
     http2 = _extension(
         "upstreams.http.v3.HttpProtocolOptions",
+        # The edge sends GOAWAY after 1,000, and Envoy would fail the requests on their way.
+        common_http_protocol_options={"max_requests_per_connection": 990},
         explicit_http_config={"http2_protocol_options": {"max_concurrent_streams": 100}},
     )
     limits = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), 100_000)

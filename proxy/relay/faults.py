@@ -37,12 +37,17 @@ def fault_from(error: BaseException) -> UpstreamFault:
     if isinstance(error, UpstreamFault):
         return error
     if isinstance(error, TimeoutError | httpx.TimeoutException):
-        return UpstreamFault("timeout", "the provider did not answer in time")
+        fault = UpstreamFault("timeout", "the provider did not answer in time")
+        if isinstance(error, httpx.ConnectTimeout):
+            fault.kind, fault.cause = "unreachable", "ConnectTimeout"
+        return fault
     if is_beyond_http2(error):
         return bad_reply("headers that are malformed, or over 16 KiB on HTTP/2: set http2: false")
     if isinstance(error, _MALFORMED) and not isinstance(error, ssl.SSLError | sockets.ProxyError):
         return bad_reply(f"not valid HTTP: {type(error).__name__}")
-    return UpstreamFault("unreachable", f"{type(error).__name__} {_reason(error)}".strip())
+    # A caller can make some servers drop a connection, so that is not counted as an outage.
+    kind = "dropped" if isinstance(error, httpx.ReadError | httpx.WriteError) else "unreachable"
+    return UpstreamFault(kind, f"{type(error).__name__} {_reason(error)}".strip())
 
 
 def was_never_sent(error: BaseException) -> bool:
