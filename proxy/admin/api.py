@@ -1,11 +1,7 @@
 """One request to the tenant's or the operator's API: route, identify, limit, check, answer."""
 
-from __future__ import annotations
-
-import asyncio
 import re
 from functools import partial
-from typing import TYPE_CHECKING
 
 from starlette import types
 
@@ -16,17 +12,15 @@ from proxy.admin.operations import Inquiry, Operation
 from proxy.config.schema import MIB, Limits
 from proxy.config.values import Rate
 from proxy.dialect.refusals import problem
-from proxy.errors import ClientLeft, ProxyError, forbidden, invalid, unauthorized
+from proxy.errors import ProxyError, forbidden, invalid, unauthorized
 from proxy.identity.callers import Caller
 from proxy.identity.keys import hash_key, key_id
 from proxy.pipeline.gate import credentials_of
+from proxy.pipeline.request import answer
 from proxy.relay.client import Client
-from proxy.relay.messages import Json, Reply, json_reply
+from proxy.relay.messages import Json, Reply
 from proxy.relay.pool import Pool
-from proxy.telemetry.logs import where
-
-if TYPE_CHECKING:
-    from proxy.service import Service
+from proxy.service import Service
 
 # Counted apart from sessions' calls, so that polling can never starve those.
 _TENANT_LIMITS = Limits.model_construct(control=Rate(600, 60))
@@ -50,14 +44,7 @@ class Api:
 
     async def __call__(self, scope: types.Scope, receive: types.Receive, send: types.Send) -> None:
         client = Client(scope, receive, send)
-        try:
-            try:
-                await client.reply(await self._serve(client))
-            except (Exception, asyncio.CancelledError) as error:
-                await _refuse(client, error)
-            client.trace.record(client.status or 499, self._service.metrics)
-        finally:
-            client.give_back()
+        await answer(client, self._serve(client), problem, self._service.metrics)
 
     async def _serve(self, client: Client) -> Reply:
         service, fields = self._service, client.trace.fields
@@ -118,21 +105,3 @@ def _key_holder(caller: Caller) -> list[Scope]:
         Scope("account", f"api:{caller.tenant}", _TENANT_LIMITS),
         Scope("account", f"api-control:{caller.tenant}", caller.config.limits),
     ]
-
-
-async def _refuse(client: Client, cause: BaseException) -> None:
-    if isinstance(cause, ProxyError):
-        error = cause
-    elif isinstance(cause, asyncio.CancelledError):
-        error = ProxyError(503, "shutting_down", "The server is shutting down.", retry_after=1)
-    else:
-        error = ProxyError(500, "internal_error", "The server failed. Quote the X-Request-Id.")
-        client.trace.fields["cause"] = where(cause)
-    error.__traceback__ = error.__context__ = None
-    client.trace.error = error
-    if client.status or isinstance(error, ClientLeft):
-        return
-    headers = [("retry-after", str(error.retry_after))] if error.retry_after else []
-    if error.status == 401:
-        headers.append(("www-authenticate", "Bearer"))
-    await client.reply(json_reply(error.status, problem(error, client.trace.id), headers))

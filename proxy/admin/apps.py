@@ -1,9 +1,6 @@
 """What is served where: the tenant's API beside the sessions, the operator's on its own port."""
 
-from __future__ import annotations
-
 from importlib import resources
-from typing import TYPE_CHECKING
 
 from starlette.applications import Starlette
 from starlette.responses import Response
@@ -11,9 +8,7 @@ from starlette.routing import Route
 
 from proxy.admin.api import Api
 from proxy.admin.audiences import OPERATOR, TENANT, Audience
-
-if TYPE_CHECKING:
-    from proxy.service import Service
+from proxy.service import Service
 
 _CONSOLE = {
     "/": ("console/index.html", "text/html"),

@@ -10,10 +10,16 @@ from proxy.config.storage import RedisAddress
 from proxy.dialect.routes import Content
 from proxy.errors import ProxyError
 from proxy.relay.messages import Json, Reply, json_reply
-from proxy.store.interface import StoreDown
+from proxy.store.interface import Store, StoreDown
+
+
+async def _check(store: Store) -> None:
+    """Raises StoreDown unless it answers. Any read will do."""
+    await store.find("0" * 20)
 
 
 async def _tenants(inquiry: Inquiry) -> Reply:
+    await _check(inquiry.service.store)  # In an outage `spend` knows this replica's share only.
     tenants, after = inquiry.service.config.tenants, inquiry.cursor("tenants") or ""
     names = sorted(name for name in tenants if name > after)
     page = names[: inquiry.given.get("limit", MAX_PAGE)]
@@ -30,7 +36,7 @@ async def _status(inquiry: Inquiry) -> Reply:
     service = inquiry.service
     receivers: list[Json] | None
     try:
-        await service.store.find("0" * 20)  # Any read shows whether the store answers.
+        await _check(service.store)
         receivers = [
             {**row, "oldest": row["oldest"] and timestamp(row["oldest"])}
             for row in await service.webhooks.status()

@@ -1,20 +1,16 @@
 """What an operation of these APIs declares, and what its handler is given."""
 
-from __future__ import annotations
-
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from proxy.dialect.routes import Content
 from proxy.errors import invalid
 from proxy.identity.seals import BrokenSeal
 from proxy.relay.client import Client
 from proxy.relay.messages import Json, Reply
-
-if TYPE_CHECKING:
-    from proxy.service import Service
+from proxy.service import Service
 
 
 @dataclass(frozen=True, slots=True)
