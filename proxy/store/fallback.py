@@ -44,6 +44,7 @@ class Fallback:
         self._refuses = config.storage_failure == "refuse"
         self._metrics = metrics
         self._stand_in = SqliteStore(None, config.usage_retention_days)
+        self._is_down = False
         self._recovery: asyncio.Task[None] | None = None
         self._down_since = 0.0
         self._owed: deque[Callable[[], Awaitable[object]]] = deque()
@@ -69,6 +70,7 @@ class Fallback:
         self.outbox = self._guarded(store.outbox)
 
     async def start(self) -> None:
+        self._is_down = False
         await self._stand_in.start()
         try:
             await self._store.start()
@@ -76,11 +78,14 @@ class Fallback:
             self._fall_back(outage)
 
     async def stop(self) -> None:
+        """A step that comes later finds the store down."""
+        self._is_down = True
         if self._recovery:
             self._recovery.cancel()
             await asyncio.wait([self._recovery])
         await self._store.stop()
-        await self._stand_in.stop()
+        if lost := len(self._owed) + self._forgotten:
+            log.error("storage_changes_lost", count=lost)
 
     async def count(self, quotas: Sequence[Quota]) -> list[Window] | None:
         try:
@@ -95,7 +100,7 @@ class Fallback:
     ) -> str | None:
         if not caps:
             return None
-        was_up = not self._recovery
+        was_up = not self._is_down
         try:
             return await self._try(self._store.reserve, reservation, caps, seconds)
         except StoreDown:
@@ -200,7 +205,7 @@ class Fallback:
     async def _try(
         self, step: Callable[_P, Awaitable[_T]], /, *arguments: _P.args, **options: _P.kwargs
     ) -> _T:
-        if not self._recovery:
+        if not self._is_down:
             try:
                 return await step(*arguments, **options)
             except Outage as outage:
@@ -223,7 +228,8 @@ class Fallback:
         self._owed.append(partial(step, *arguments, **options))
 
     def _fall_back(self, outage: Outage) -> None:
-        if not self._recovery:
+        if not self._is_down:
+            self._is_down = True
             policy = "refusing with 503" if self._refuses else "using per-process limits"
             log.error(f"{self._store.kind}_unavailable", cause=str(outage), fallback=policy)
             self._metrics.storage_degraded.set(1)
@@ -238,13 +244,13 @@ class Fallback:
                 while self._owed:
                     await self._repay()
                 break
-        # In memory these do not yield, so no step can come between them and the next line.
-        await self._stand_in.stop()
-        await self._stand_in.start()
-        self._recovery = None
+        await self._stand_in.start()  # Empty again. It does not yield, so no step slips in.
+        self._is_down = False
         self._metrics.storage_degraded.set(0)
-        log.warning(f"{self._store.kind}_recovered", changes_lost=self._forgotten)
-        self._forgotten = 0
+        log.warning(f"{self._store.kind}_recovered")
+        if self._forgotten:
+            log.error("storage_changes_lost", count=self._forgotten)
+            self._forgotten = 0
 
     async def _repay(self) -> None:
         steps = [self._owed.popleft() for _ in range(min(len(self._owed), _OWED_AT_ONCE))]

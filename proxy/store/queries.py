@@ -130,7 +130,7 @@ class Queries(ABC):
 
 def _fewest_periods(used: list[str], first: str, last: str) -> list[str]:
     """A month stands for its days if all that were used are wanted."""
-    periods = []
+    periods: list[str] = []
     for month, its_days in groupby(used, lambda day: day[:7]):
         days = list(its_days)
         wanted = [day for day in days if first <= day <= last]

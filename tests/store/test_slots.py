@@ -2,6 +2,9 @@
 
 import asyncio
 
+import pytest
+
+from proxy.store.interface import StoreDown
 from tests.support.stores import ODD_NAMES, closed, enter, eventually, is_free, live
 
 
@@ -73,3 +76,10 @@ async def test_any_text_is_a_name_of_its_own(store):
         assert await store.write_note(f"note:{name}", name, 60) is None
         assert await store.write_note(f"note:{name}", "next", 60) == name
         assert await store.read_note(f"note:{name}") == "next"
+
+
+async def test_a_step_after_the_stop_finds_the_store_down(store):
+    await store.stop()
+    await store.release("a", ["tenant:acme"])
+    with pytest.raises(StoreDown):
+        await store.find("a")

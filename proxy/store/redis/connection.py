@@ -6,30 +6,42 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from redis.asyncio import Redis, RedisCluster, Sentinel
-from redis.asyncio.cluster import ClusterNode
+from redis.asyncio import Redis, Sentinel
 from redis.asyncio.retry import Retry
 from redis.asyncio.sentinel import MasterNotFoundError
 from redis.backoff import NoBackoff
-from redis.exceptions import NoPermissionError, NoScriptError, ResponseError
+from redis.crc import key_slot
+from redis.exceptions import (
+    MovedError,
+    NoPermissionError,
+    NoScriptError,
+    RedisError,
+    ResponseError,
+    SlotNotCoveredError,
+)
 
 from proxy.config.storage import RedisAddress
 
-_NODE_SECONDS = 0.5  # For a node that only tells where the master is.
+_SENTINEL_SECONDS = 0.5
 
 
 class Connection:
-    def __init__(self, address: RedisAddress, script: str, timeout: float) -> None:
+    """Every call names `key`, and the script's other keys are in the same Cluster slot."""
+
+    def __init__(self, address: RedisAddress, script: str, key: str) -> None:
         self._address = address
         self._script = script
         self._digest = hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
+        self._key = key
         self._client: Any = None
         self._clients: list[Any] = []
         self._may_use_digest = True
         self._options: dict[str, Any] = {
+            "username": address.username,
+            "password": address.password,
             "protocol": 2,  # Redis 5 has no other.
             "retry": Retry(NoBackoff(), 0),
-            "socket_connect_timeout": max(_NODE_SECONDS, timeout),
+            "socket_connect_timeout": None,  # The caller keeps the time.
             "socket_timeout": None,
         }
         if address.tls:
@@ -37,31 +49,38 @@ class Connection:
             self._options |= tls
 
     async def open(self) -> None:
-        """Starts afresh, so that a new master or topology is found."""
+        """Starts afresh, so that a new master is found."""
         await self.close()
         address, self._may_use_digest = self._address, True
-        options = self._options | {"username": address.username, "password": address.password}
-        if address.topology == "cluster":
-            nodes = [ClusterNode(host, port) for host, port in address.hosts]
-            self._client = RedisCluster(startup_nodes=nodes, require_full_coverage=False, **options)
-        elif address.topology == "sentinel":
+        if address.topology == "sentinel":
             sentinel = await self._sentinel()
-            self._client = sentinel.master_for(address.service, db=address.database, **options)
+            self._client = sentinel.master_for(
+                address.service, db=address.database, **self._options
+            )
+            self._clients.append(self._client)
+        elif address.topology == "cluster":
+            self._client = self._node(*await self._master_of_slot())
         else:
-            host, port = address.hosts[0]
-            self._client = Redis(host=host, port=port, db=address.database, **options)
-        self._clients.append(self._client)
+            self._client = self._node(*address.hosts[0])
 
     async def close(self) -> None:
         clients, self._clients = self._clients, []
         closing = [asyncio.wait_for(client.aclose(), 1) for client in clients]
         await asyncio.gather(*closing, return_exceptions=True)
 
-    async def run(self, key: str, arguments: Sequence[object]) -> Any:
+    async def run(self, arguments: Sequence[object]) -> Any:
+        try:
+            return await self._evaluate(arguments)
+        except MovedError as moved:  # A planned failover, or a resharding.
+            await self.close()
+            self._client = self._node(moved.host, moved.port)
+            return await self._evaluate(arguments)
+
+    async def _evaluate(self, arguments: Sequence[object]) -> Any:
         """EVAL alone is enough, and so are EVALSHA and SCRIPT LOAD."""
         if self._may_use_digest:
             try:
-                return await self._client.evalsha(self._digest, 1, key, *arguments)
+                return await self._client.evalsha(self._digest, 1, self._key, *arguments)
             except NoScriptError:
                 pass
             except ResponseError as error:
@@ -69,21 +88,49 @@ class Connection:
                     raise
                 self._may_use_digest = False
         try:
-            return await self._client.eval(self._script, 1, key, *arguments)
+            return await self._client.eval(self._script, 1, self._key, *arguments)
         except ResponseError as error:
             if not (self._may_use_digest and _is_barred(error)):
                 raise
         await self._client.script_load(self._script)
-        return await self._client.evalsha(self._digest, 1, key, *arguments)
+        return await self._client.evalsha(self._digest, 1, self._key, *arguments)
+
+    def _node(self, host: str, port: int) -> Any:
+        self._clients.append(
+            Redis(host=host, port=port, db=self._address.database, **self._options)
+        )
+        return self._clients[-1]
+
+    async def _master_of_slot(self) -> tuple[str, int]:
+        """Takes the first node's word. RedisCluster would wait for nodes that we never need."""
+        slot = key_slot(self._key.encode())
+
+        async def ask(host: str, port: int) -> tuple[str, int]:
+            async with self._node(host, port) as node:
+                for first, last, master, *_ in await node.execute_command("CLUSTER", "SLOTS"):
+                    if first <= slot <= last:
+                        return (master[0] or b"").decode() or host, master[1]
+            raise SlotNotCoveredError
+
+        questions = [asyncio.create_task(ask(*host)) for host in self._address.hosts]
+        try:
+            for answer in asyncio.as_completed(questions):
+                with suppress(RedisError, SlotNotCoveredError):
+                    return await answer
+            return questions[0].result()  # All have failed, and this raises the first's error.
+        finally:
+            for question in questions:
+                question.cancel()
+            await asyncio.gather(*questions, return_exceptions=True)
 
     async def _sentinel(self) -> Any:
         """A Sentinel may want no login, the master's, or only the master's password."""
         address = self._address
         logins = [(None, None), (address.username, address.password), (None, address.password)]
+        waits = dict.fromkeys(["socket_timeout", "socket_connect_timeout"], _SENTINEL_SECONDS)
         for username, password in dict.fromkeys(logins):
-            options = self._options | {"username": username, "password": password}
-            options |= {"socket_timeout": _NODE_SECONDS, "socket_connect_timeout": _NODE_SECONDS}
-            sentinel: Any = Sentinel(address.hosts, sentinel_kwargs=options)  # type: ignore[no-untyped-call]
+            options = self._options | waits | {"username": username, "password": password}
+            sentinel: Any = Sentinel(address.hosts, sentinel_kwargs=options)
             self._clients += sentinel.sentinels
             with suppress(MasterNotFoundError, ResponseError):
                 await sentinel.discover_master(address.service)

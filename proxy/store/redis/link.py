@@ -30,12 +30,13 @@ class Link:
     """After a failure every step raises Outage, until `connect` succeeds."""
 
     def __init__(self, address: RedisAddress, prefix: str, timeout: float) -> None:
-        self._connection = Connection(address, script_source(), timeout)
         self._timeout = timeout
-        # Each host that is named may be frozen, and have to be waited for.
-        self._connect_timeout = max(timeout, 2) + len(address.hosts) - 1
+        self._connect_timeout = max(timeout, 2)
+        if address.topology == "sentinel":  # They are asked in turn, and any may be frozen.
+            self._connect_timeout += len(address.hosts)
         self._prefix = f"{{{prefix}}}"  # The braces keep all keys in one Cluster slot.
-        self._key = f"{self._prefix}:2:link:{secrets.token_hex(8)}"
+        own_key = f"{self._prefix}:2:link:{secrets.token_hex(8)}"
+        self._connection = Connection(address, script_source(), own_key)
         self._queue: deque[Step] = deque()
         self._sender: asyncio.Task[None] | None = None
         self._failure: str | None = "NotConnected"
@@ -124,7 +125,7 @@ class Link:
     async def _exchange(self, text: bytes) -> tuple[int, list[Any]]:
         deadline = round((time.monotonic() + self._clock_offset + self._patience) * 1000)
         arguments = self._prefix, self._number, deadline, text
-        now, reply = await self._connection.run(self._key, arguments)
+        now, reply = await self._connection.run(arguments)
         self._clock_offset = now / 1000 - time.monotonic()
         answered, results = orjson.loads(reply)
         return answered, results

@@ -3,7 +3,8 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from proxy.store.interface import ORDER_SECONDS, ORDERS_PER_BEAT
@@ -32,19 +33,21 @@ class SqliteStore(Sessions):
     def __init__(self, path: Path | None, retention_days: int) -> None:
         self._path = path
         self._retention_days = retention_days
+        self._close: Callable[[], object] = lambda: None
         self._revision = secrets.token_hex(8)
 
     async def start(self) -> None:
+        await self.stop()
         if self._path:  # Checking a large file takes seconds.
             self._db = await asyncio.to_thread(open_database, self._path)
         else:
             self._db = open_database(None)
+        self._close = weakref.finalize(self, self._db.close)
         self._db.executescript(_TEMPORARY)
         await self._void_reservations()
 
     async def stop(self) -> None:
-        if hasattr(self, "_db"):
-            self._db.close()
+        self._close()
 
     @step
     def recover(self) -> None:
