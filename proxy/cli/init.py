@@ -12,6 +12,7 @@ _TEMPLATE = """\
 # Keep this file private: its secret seals session ids and tokens.
 version: 1
 secrets: ["{secret}"]
+storage: sqlite:///books.db  # Beside this file. Several replicas need redis://HOST instead.
 
 upstreams:
   video:
