@@ -59,7 +59,7 @@ class Gate:
             if route.ticket and (visit := self._by_ticket(client, match)):
                 return visit
             if route.tenants:
-                caller = await self._caller(client, getattr(route, "key_in_query", None))
+                caller = await self._caller(client, route.key_in_query)
                 return self._with_session(caller, match)
             if not route.ticket:
                 return Visit(self._directory.stranger(network_of(address)))

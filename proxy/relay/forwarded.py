@@ -29,20 +29,15 @@ class Gateways:
         return self._trace_back(peer, headers)[0] if self._networks else peer
 
     def url_of(self, client: Client) -> tuple[str, str]:
-        """`public_url`, with the scheme and the mount that the server or a host app knows of."""
+        """The origin and the path prefix under which the client sees the proxy."""
+        # The server, or an app that has mounted the proxy, may know of TLS and of a prefix.
         scheme, mount = client.scope.get("scheme", "http"), client.scope.get("root_path", "")
         mount = mount and quote(mount.rstrip("/"))
-        return self.public_url(client.peer, client.headers, scheme, mount)
-
-    def public_url(
-        self, peer: str, headers: Mapping[str, str], scheme: str = "http", mount: str = ""
-    ) -> tuple[str, str]:
-        """The origin and the path prefix under which the client sees the proxy."""
         if self._public:
             return self._public[0], self._public[1] or mount
-        host, prefix = headers.get("host", ""), ""
-        if self._networks and self._trusts(peer):
-            scheme, host, prefix = self._first_hop(peer, headers, scheme, host)
+        host, prefix = client.headers.get("host", ""), ""
+        if self._networks and self._trusts(client.peer):
+            scheme, host, prefix = self._first_hop(client.peer, client.headers, scheme, host)
         origin = _origin(scheme, host) if len(scheme) + len(host) < 300 else None
         if not origin or (prefix and not _PREFIX.fullmatch(prefix)):
             raise invalid("The Host header, Forwarded or an X-Forwarded header is not valid.")
