@@ -89,7 +89,7 @@ class Gate:
         ):
             raise forbidden("This account may not use this service.")
 
-    async def caller_of(self, client: Client, address: str) -> Caller:
+    async def caller_of(self, client: Client, address: str, is_ending: bool = False) -> Caller:
         """A caller in good standing, for a request that is on no upstream's route."""
         try:
             caller = await self._caller(client)
@@ -97,7 +97,7 @@ class Gate:
                 raise lapse
         except ProxyError as error:
             raise self.counted(error, address) from None
-        if caller.config.disabled:
+        if caller.config.disabled and not is_ending:
             raise _disabled()
         return caller
 

@@ -60,6 +60,14 @@ def test_a_tenant_is_onboarded_and_counts_carry_on(proxy, provider):
     assert proxy.metric("requests_total") > requests > 0
 
 
+def test_failed_logins_stay_counted(proxy):
+    reload(proxy, failed_auth="2/hour")
+    assert [create(proxy, "nobody") for _ in range(2)] == [401, 401]
+    hang_up(proxy)
+    assert create(proxy, "nobody") == 429
+    reload(proxy, failed_auth="300/minute")
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [("", "expected keys"), ("a: [MARKED", "not valid YAML"), (None, "No such file")],
