@@ -1,5 +1,6 @@
 # Prometheus rules, explained in docs/operations.md. Outside Kubernetes, load this file as it is
 # and name the scrape job signaling-proxy. The chart puts in its own job.
+# An alert is critical only if nothing that a caller sends can raise it.
 groups:
   - name: signaling-proxy
     rules:
@@ -17,12 +18,22 @@ groups:
         annotations:
           summary: "The provider behind {{ $labels.upstream }} refuses our account: {{ $labels.kind }}."
 
-      - alert: SignalingProxyUpstreamFailing
+      - alert: SignalingProxyUpstreamUnreachable
         expr: >-
-          sum by (namespace, job, upstream) (rate(signaling_proxy_upstream_faults_total{job="signaling-proxy"}[5m]))
+          sum by (namespace, job, upstream) (rate(signaling_proxy_upstream_faults_total{job="signaling-proxy", kind="unreachable"}[5m]))
           / sum by (namespace, job, upstream) (rate(signaling_proxy_upstream_seconds_count{job="signaling-proxy"}[5m])) > 0.05
         for: 10m
         labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of calls to {{ $labels.upstream }} get no connection."
+
+      # A warning, because a caller's bad input can make a provider fail, hang or hang up.
+      - alert: SignalingProxyUpstreamFailing
+        expr: >-
+          sum by (namespace, job, upstream) (rate(signaling_proxy_upstream_faults_total{job="signaling-proxy", kind!="unreachable"}[5m]))
+          / sum by (namespace, job, upstream) (rate(signaling_proxy_upstream_seconds_count{job="signaling-proxy"}[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of calls to {{ $labels.upstream }} fail."
 
@@ -32,6 +43,47 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A session on {{ $labels.upstream }} may be billed although nobody holds it."
+
+      # A lost replica leaves a few estimates, and that is no fault to mend.
+      - alert: SignalingProxySessionsEstimated
+        expr: >-
+          (sum by (namespace, job, upstream) (increase(signaling_proxy_sessions_estimated_total{job="signaling-proxy"}[1h])) > 3)
+          / sum by (namespace, job, upstream) (increase(signaling_proxy_sessions_ended_total{job="signaling-proxy"}[1h])) > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of sessions on {{ $labels.upstream }} closed with an estimate."
+
+      # Replicas share the outbox, and each reports the whole of it.
+      - alert: SignalingProxyWebhooksLate
+        expr: max by (namespace, job, receiver) (signaling_proxy_webhook_outbox_oldest_seconds{job="signaling-proxy"}) > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A webhook for {{ $labels.receiver }} has waited {{ $value | humanizeDuration }}."
+
+      - alert: SignalingProxyOutboxFilling
+        expr: max by (namespace, job, receiver) (signaling_proxy_webhook_outbox_messages{job="signaling-proxy"}) > 50000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The outbox for {{ $labels.receiver }} is over half full. When it is full, the oldest are dropped."
+
+      - alert: SignalingProxyWebhooksDropped
+        expr: max by (namespace, job, receiver) (increase(signaling_proxy_webhooks_dropped_total{job="signaling-proxy"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Webhooks for {{ $labels.receiver }} were given up on. Send that period's events again."
+
+      # Only while the replica runs: one that a rollout replaces may lack a new variable.
+      - alert: SignalingProxyReloadFailed
+        expr: >-
+          increase(signaling_proxy_config_reloads_total{job="signaling-proxy", result="failed"}[30m]) > 0
+          and on (namespace, job, instance) up{job="signaling-proxy"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused a new configuration, and would not start with it."
 
       - alert: SignalingProxyRedisDown
         expr: max by (namespace, job) (signaling_proxy_storage_degraded{job="signaling-proxy"}) == 1

@@ -43,7 +43,7 @@ networkPolicy:
   metricsFrom:
     - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}
   egress:
-    - ports: [{port: 443}]  # The provider, and tenants' JWKS.
+    - ports: [{port: 443}]  # The provider, tenants' JWKS and webhook receivers.
     - ports: [{port: 6379}]
       to:
         - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: redis}}

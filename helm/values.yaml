@@ -14,13 +14,20 @@ mediaImage:  # --target media. Only the probe and the simulator use it.
 imagePullSecrets: []
 
 # The proxy's configuration file (docs/configuration.md). It needs upstreams and tenants.
-# It goes into a ConfigMap, so write each secret as ${NAME}.
+# It goes into a ConfigMap, so write each secret as ${NAME}. Running pods reload it.
 config:
   secrets: ["${PROXY_SECRET}"]
-  storage: memory://
+  storage: memory://  # Or sqlite:////data/books.db for one replica, or a Redis URL.
   metrics_port: 9090
   shutdown_delay_seconds: 5
   # shutdown_grace_seconds defaults to the longest create_timeout_seconds, plus 5.
+  # admin_port, with admin_keys, gets a Service of its own, and is never published.
+
+# The volume for a sqlite: storage. It is mounted at the file's folder, and outlives the release.
+persistence:
+  size: 2Gi
+  storageClassName: ""  # Default: the cluster's.
+  existingClaim: ""
 
 # Each ${NAME} in config is the key NAME of one Secret: made from these values, or your own.
 secrets: {}
@@ -58,7 +65,7 @@ tolerations: []
 affinity: {}
 # Pods are spread over these where the cluster allows.
 spreadOver: [topology.kubernetes.io/zone, kubernetes.io/hostname]
-extraEnv: []
+extraEnv: []  # Such as OTEL_EXPORTER_OTLP_ENDPOINT, which turns traces on.
 extraVolumes: []
 extraVolumeMounts: []
 
@@ -98,6 +105,7 @@ networkPolicy:
   enabled: false
   from: []  # Peers that may call the proxy: your gateway.
   metricsFrom: []  # Peers that may read its metrics.
+  adminFrom: []  # Peers that may call config.admin_port. `kubectl port-forward` needs none.
   egress: []  # If set, the proxy reaches only these and DNS.
 
 # These two need the Prometheus Operator.

@@ -31,6 +31,9 @@
 {{- range $name, $tenant := $config.tenants -}}
 {{- $_ := set $private (printf "tenants.%s.jwt.secret" $name) ($tenant.jwt).secret -}}
 {{- end -}}
+{{- range $index, $webhook := $config.webhooks -}}
+{{- $_ := set $private (printf "webhooks[%d].secret" $index) $webhook.secret -}}
+{{- end -}}
 {{- if contains "@" (toString $config.storage) -}}
 {{- $_ := set $private "storage" $config.storage -}}
 {{- end -}}
@@ -43,6 +46,14 @@
 {{- $replicas := ternary .Values.autoscaling.maxReplicas .Values.replicaCount .Values.autoscaling.enabled | int -}}
 {{- if and .Values.sandbox.enabled (gt $replicas 1) -}}
 {{- fail "The sandbox takes one replica: each simulator knows only its own sessions." -}}
+{{- end -}}
+{{- with include "proxy.booksFolder" . -}}
+{{- if or (not (regexMatch "^(?i:sqlite):////[^/$][^$]*/[^/$]+$" $config.storage)) (regexMatch "^/(app|etc)(/|$)" .) -}}
+{{- fail "config.storage needs a folder of its own for the volume, as in sqlite:////data/books.db." -}}
+{{- end -}}
+{{- if gt $replicas 1 -}}
+{{- fail (printf "SQLite takes one replica, and not %d. Set config.storage to a Redis URL." $replicas) -}}
+{{- end -}}
 {{- end -}}
 {{- if and (gt $replicas 1) (include "proxy.countsInMemory" .) (not .Values.allowPerReplicaLimits) -}}
 {{- fail (printf "With in-memory limits, %d replicas allow %d times every rate and session cap. Set config.storage to a Redis URL, or accept that with allowPerReplicaLimits." $replicas $replicas) -}}
@@ -70,6 +81,15 @@
 {{- end -}}
 {{- if and .Values.networkPolicy.enabled (not .Values.networkPolicy.from) -}}
 {{- fail "Name your gateway in networkPolicy.from, or nothing can call the proxy." -}}
+{{- end -}}
+{{- if and $config.admin_port (not $config.admin_keys) -}}
+{{- fail "config.admin_port needs config.admin_keys. `signaling-proxy keygen` makes a key." -}}
+{{- end -}}
+{{- if and $config.admin_port (eq (int $config.admin_port) (int $config.metrics_port)) -}}
+{{- fail "config.admin_port is the same as config.metrics_port." -}}
+{{- end -}}
+{{- if and .Values.networkPolicy.adminFrom (not $config.admin_port) -}}
+{{- fail "networkPolicy.adminFrom needs config.admin_port." -}}
 {{- end -}}
 {{- if and .Values.serviceMonitor.enabled (not $config.metrics_port) -}}
 {{- fail "serviceMonitor needs config.metrics_port." -}}

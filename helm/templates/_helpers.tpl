@@ -60,6 +60,17 @@ http://{{ include "proxy.name" . }}:{{ .Values.service.port }}
 {{- merge $drain .Values.config | toYaml -}}
 {{- end }}
 
+{{/* The keys that the proxy reads only when it starts. It reloads the others. */}}
+{{- define "proxy.configAtStart" -}}
+{{- pick .Values.config "admin_port" "metrics_port" "storage" "storage_failure" "storage_prefix" "storage_timeout_seconds" "usage_retention_days" "keep_alive_seconds" "bounds" | toJson -}}
+{{- end }}
+
+{{/* Empty unless the storage is SQLite. */}}
+{{- define "proxy.booksFolder" -}}
+{{- $storage := toString .Values.config.storage -}}
+{{- if hasPrefix "sqlite:" (lower $storage) }}{{ substr 10 -1 $storage | dir }}{{ end -}}
+{{- end }}
+
 {{/* The ${NAME}s in the configuration that extraEnv does not set, with spaces between. */}}
 {{- define "proxy.secretKeys" -}}
 {{- $names := list -}}

@@ -4,7 +4,12 @@
 automountServiceAccountToken: false
 enableServiceLinks: false
 securityContext:
-  {{- toYaml .Values.podSecurityContext | nindent 2 }}
+  {{- $context := deepCopy .Values.podSecurityContext }}
+  {{- if and (include "proxy.booksFolder" .) $context.runAsGroup }}
+  {{- /* A new volume belongs to root. */}}
+  {{- $context = merge $context (dict "fsGroup" $context.runAsGroup) }}
+  {{- end }}
+  {{- toYaml $context | nindent 2 }}
 {{- range $key := list "imagePullSecrets" "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" }}
 {{- with get $.Values $key }}
 {{ dict $key . | toYaml }}
@@ -45,6 +50,9 @@ ports:
   {{- with .Values.config.metrics_port }}
   - {name: metrics, containerPort: {{ . }}}
   {{- end }}
+  {{- with .Values.config.admin_port }}
+  - {name: admin, containerPort: {{ . }}}
+  {{- end }}
 startupProbe:
   httpGet: {path: /healthz, port: 8080}
   periodSeconds: 1
@@ -54,17 +62,27 @@ terminationMessagePolicy: FallbackToLogsOnError
 resources:
   {{- toYaml .Values.resources | nindent 2 }}
 volumeMounts:
+  # The whole folder: a file mounted by subPath would never be updated.
   - {name: config, mountPath: /etc/signaling-proxy, readOnly: true}
+  {{- with include "proxy.booksFolder" . }}
+  - {name: books, mountPath: {{ quote . }}}
+  {{- end }}
   {{- with .Values.extraVolumeMounts }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
 {{- end }}
 
+{{/* Takes a list: the context, and the source of the volume for SQLite. */}}
 {{- define "proxy.volumes" -}}
+{{- $root := first . -}}
 volumes:
   - name: config
-    configMap: {name: {{ include "proxy.name" . }}}
-  {{- with .Values.extraVolumes }}
+    configMap: {name: {{ include "proxy.name" $root }}}
+  {{- if include "proxy.booksFolder" $root }}
+  - name: books
+    {{- last . | toYaml | nindent 4 }}
+  {{- end }}
+  {{- with $root.Values.extraVolumes }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
 {{- end }}

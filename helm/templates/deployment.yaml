@@ -8,7 +8,12 @@ spec:
   replicas: {{ .Values.replicaCount }}
   {{- end }}
   strategy:
+    {{- if include "proxy.booksFolder" . }}
+    # The file takes one process, so the old pod has to be gone first.
+    type: Recreate
+    {{- else }}
     rollingUpdate: {maxUnavailable: 0, maxSurge: 25%}
+    {{- end }}
   minReadySeconds: 5
   selector:
     matchLabels:
@@ -19,14 +24,14 @@ spec:
         {{- merge (include "proxy.selector" . | fromYaml) (include "proxy.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
       annotations:
         # The proxy reads these once, so a change has to roll the pods.
-        checksum/config: {{ include "proxy.config" . | sha256sum | quote }}
+        checksum/config: {{ include "proxy.configAtStart" . | sha256sum | quote }}
         checksum/secrets: {{ toJson .Values.secrets | sha256sum | quote }}
         {{- with .Values.podAnnotations }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
     spec:
       {{- include "proxy.pod" . | nindent 6 }}
-      terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.config.shutdown_delay_seconds (include "proxy.drainSeconds" .) 10 }}
+      terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.config.shutdown_delay_seconds (.Values.config.shutdown_socket_seconds | default 0) (include "proxy.drainSeconds" .) 10 }}
       {{- if .Values.sandbox.enabled }}
       initContainers:
         - {{ include "proxy.simulator" . | indent 10 | trim }}
@@ -47,7 +52,8 @@ spec:
             preStop:
               exec:
                 command: [sleep, {{ quote .Values.preStopSeconds }}]
-      {{- include "proxy.volumes" . | nindent 6 }}
+      {{- $claim := (.Values.persistence).existingClaim | default (include "proxy.name" .) }}
+      {{- include "proxy.volumes" (list . (dict "persistentVolumeClaim" (dict "claimName" $claim))) | nindent 6 }}
       {{- with .Values.affinity }}
       affinity:
         {{- toYaml . | nindent 8 }}

@@ -23,6 +23,11 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
     {{- end }}
+    {{- with .Values.networkPolicy.adminFrom }}
+    - ports: [{port: admin}]
+      from:
+        {{- toYaml . | nindent 8 }}
+    {{- end }}
   {{- with .Values.networkPolicy.egress }}
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]

@@ -1,6 +1,6 @@
 import json
 import re
-from importlib import metadata
+import tomllib
 
 import helm_python
 import kubernetes_validate
@@ -8,10 +8,17 @@ import pytest
 import yaml
 
 from proxy.providers import PROVIDERS
+from proxy.server.reloading import NEED_A_RESTART
 from tests.deploy.chart import CHART, Release, containers, example
+from tests.support.processes import ROOT
 
+ADMIN = {"admin_port": 9091, "admin_keys": ["sha256:" + "0" * 64]}
+OPERATORS = [{"namespaceSelector": {"matchLabels": {"team": "operations"}}}]
+SQLITE = {"storage": "sqlite:////data/books.db"}
 EVERYTHING = example(
     "production",
+    config=ADMIN,
+    networkPolicy={"adminFrom": OPERATORS},
     ingress={"enabled": True, "className": "nginx", "tlsSecretName": "tls"},
     probe={"enabled": True},
     image={"digest": "sha256:" + "0" * 64},
@@ -48,7 +55,8 @@ def test_lint_has_no_warning(values):
 
 
 def test_objects_fit_the_kubernetes_schemas(everything, sandbox):
-    for release, version in ((everything, "1.37"), (sandbox, "1.29")):
+    on_a_file = Release(example("sandbox", config=SQLITE, persistence={"storageClassName": "ssd"}))
+    for release, version in ((everything, "1.37"), (sandbox, "1.29"), (on_a_file, "1.29")):
         for found in release.objects:
             if found["kind"] not in CUSTOM_KINDS:
                 kubernetes_validate.validate(found, version, strict=True)
@@ -64,7 +72,8 @@ def test_rendering_is_repeatable(everything, sandbox):
 
 def test_versions_and_schema_follow_their_sources():
     chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
-    assert chart["appVersion"] == metadata.version("signaling-proxy")
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert chart["version"] == chart["appVersion"] == project["version"]
     keys = json.loads((CHART / "values.schema.json").read_text())["properties"].keys()
     assert keys - {"global"} == yaml.safe_load((CHART / "values.yaml").read_text()).keys()
 
@@ -96,6 +105,16 @@ def test_versions_and_schema_follow_their_sources():
             {"probe": {"enabled": True}, "config": {"upstreams": {"video": {"provider": "whip"}}}},
             "Decart dialect",
         ),
+        ({"config": {"webhooks": [{"secret": "MARKED"}]}}, "config.webhooks[0].secret would put"),
+        ({"config": SQLITE, "allowPerReplicaLimits": True}, "SQLite takes one replica"),
+        *(
+            ({"config": {"storage": f"sqlite:///{path}"}, "autoscaling": {}}, "a folder of its own")
+            for path in ("books.db", "data/books.db", "/books.db", "/etc/signaling-proxy/books.db")
+        ),
+        ({"config": {"admin_port": 9091}}, "needs config.admin_keys"),
+        ({"config": ADMIN | {"admin_port": 9090}}, "the same as config.metrics_port"),
+        ({"config": ADMIN | {"admin_port": 8080}}, "admin_port"),
+        ({"networkPolicy": {"adminFrom": OPERATORS}}, "adminFrom needs config.admin_port"),
         ({"replicas": 2}, "'replicas' not allowed"),
         ({"config": {"metrics_port": 8080}}, "metrics_port"),
     ],
@@ -123,10 +142,73 @@ def test_an_existing_secret_gives_only_the_keys_that_are_needed():
 
 
 @pytest.mark.parametrize(
-    "changes", [{"config": {"heartbeat_seconds": 5}}, {"secrets": {"PROXY_SECRET": "another"}}]
+    "changes",
+    [
+        {"config": {"bounds": {"streams": 5}}},
+        {"config": {"storage": "redis://redis"}},
+        {"config": {"metrics_port": 9099}},
+        {"secrets": {"PROXY_SECRET": "another"}},
+    ],
 )
-def test_a_change_rolls_the_pods(sandbox, changes):
+def test_a_change_that_needs_a_restart_rolls_the_pods(sandbox, changes):
     assert Release(example("sandbox", **changes)).template != sandbox.template
+
+
+def test_any_other_change_is_left_to_the_running_pods(sandbox):
+    changed = Release(example("sandbox", config={"tenants": {"new": {"api_keys": ["sha256:0"]}}}))
+    assert changed.config != sandbox.config
+    assert changed.template == sandbox.template
+    assert "subPath" not in str(changed.template)
+    listed = re.search(
+        r"pick \.Values\.config (.*?)\|", (CHART / "templates/_helpers.tpl").read_text()
+    )
+    assert set(listed[1].replace('"', "").split()) == set(NEED_A_RESTART)
+
+
+def test_the_admin_port_is_never_published(everything):
+    published = Release(EVERYTHING | {"service": {"type": "LoadBalancer"}})
+    admin = published.one("Service", "-admin")["spec"]
+    assert (admin["type"], admin["ports"][0]["targetPort"]) == ("ClusterIP", "admin")
+    for kind in ("Service", "Ingress", "HTTPRoute"):
+        assert not re.search("admin|9091", str(published.one(kind)))
+
+    def allowed(release):
+        rules = release.one("NetworkPolicy")["spec"]["ingress"]
+        assert all(rule["ports"] and rule["from"] for rule in rules)
+        return [rule["from"] for rule in rules if {"port": "admin"} in rule["ports"]]
+
+    assert allowed(everything) == [OPERATORS]
+    assert allowed(Release(example("production", config=ADMIN))) == []
+    assert "can reach the admin port" in Release(example("sandbox", config=ADMIN)).notes
+    assert "can reach the admin port" not in everything.notes
+
+
+def test_sqlite_gets_a_volume_that_one_process_holds(sandbox):
+    release = Release(example("sandbox", config=SQLITE))
+    claim, pod = release.one("PersistentVolumeClaim")["metadata"], release.template["spec"]
+    assert claim["annotations"] == {"helm.sh/resource-policy": "keep"}
+    assert pod["volumes"][1]["persistentVolumeClaim"] == {"claimName": claim["name"]}
+    assert pod["securityContext"]["fsGroup"] == pod["securityContext"]["runAsGroup"]
+    assert release.one("Deployment")["spec"]["strategy"] == {"type": "Recreate"}
+    assert release.one("Pod", "-probe")["spec"]["volumes"][1] == {"name": "books", "emptyDir": {}}
+
+    own = Release(example("sandbox", config=SQLITE, persistence={"existingClaim": "mine"}))
+    assert own.template["spec"]["volumes"][1]["persistentVolumeClaim"] == {"claimName": "mine"}
+    assert own.all("PersistentVolumeClaim") == sandbox.all("PersistentVolumeClaim") == []
+
+
+def test_sockets_get_their_time_before_a_pod_is_killed(sandbox):
+    patient = Release(example("sandbox", config={"shutdown_socket_seconds": 600}))
+    before, after = (
+        one.template["spec"]["terminationGracePeriodSeconds"] for one in (sandbox, patient)
+    )
+    assert after == before + 600
+
+
+def test_variables_for_traces_reach_the_proxy():
+    variable = {"name": "OTEL_EXPORTER_OTLP_ENDPOINT", "value": "http://collector:4318"}
+    release = Release(example("production", extraEnv=[variable]))
+    assert variable in containers(release.template)[0]["env"]
 
 
 def test_every_pod_is_locked_down(everything, sandbox):

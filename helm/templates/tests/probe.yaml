@@ -26,7 +26,7 @@ spec:
     - {{ include "proxy.simulator" . | indent 6 | trim }}
     - {{ include "proxy.server" . | indent 6 | trim }}
       restartPolicy: Always
-  {{- include "proxy.volumes" . | nindent 2 }}
+  {{- include "proxy.volumes" (list . (dict "emptyDir" dict)) | nindent 2 }}
   {{- end }}
   containers:
     - name: probe
