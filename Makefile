@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: help demo test lint bench soak fuzz image-test lock
+.PHONY: help demo test interop lint bench soak fuzz image-test lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
@@ -12,7 +12,12 @@ demo: .venv/media.installed ## Run a simulator, the proxy and the demo page (POR
 test: lint ## Run every check and test
 	@scripts/require redis-server nginx turnserver chromium npm git openssl
 	npm ci --prefix tests/web --silent --ignore-scripts
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/interop
+
+interop: .venv/interop.installed $(BIN)/promtool ## Test with real gateways, Firefox, FFmpeg and promtool (Linux, as root)
+	@scripts/require redis-server nginx haproxy turnserver firefox-esr chromium ip npm git openssl
+	npm ci --prefix tests/web --silent --ignore-scripts
+	$(BIN)/pytest -q -n 3 --dist loadfile tests/interop
 
 lint: .venv/dev.installed ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -44,6 +49,9 @@ $(BIN)/python:
 
 $(BIN)/uv: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes -r requirements/installer.txt
+
+$(BIN)/promtool: | $(BIN)/python
+	scripts/get-promtool $(BIN)
 
 .venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python .venv --require-hashes -r $<

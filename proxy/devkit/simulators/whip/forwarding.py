@@ -11,7 +11,12 @@ from aiortc import MediaStreamError, MediaStreamTrack, RTCSessionDescription
 from av import VideoFrame
 
 from proxy.devkit.media import peer_connection
-from proxy.devkit.simulators.whip.ice import Fragment, restart_ice
+from proxy.devkit.simulators.whip.ice import (
+    Fragment,
+    act_as_ice_lite,
+    answers_no_checks,
+    restart_ice,
+)
 
 Role = Literal["publish", "play"]
 
@@ -73,10 +78,11 @@ class Session:
         self._remote_sdp: str | None = None
         self._local_sdp: str | None = None
         self._frames = self._trickled = self._restarts = 0
+        self._is_lite = False
         self._peer = peer_connection(loopback_only=True)
         self._peer.on("connectionstatechange", self._follow_connection)
         self._peer.on("track", lambda track: _spawn(self._receive(track)))
-        self._deadline = asyncio.get_running_loop().call_later(CONNECT_SECONDS, self.close)
+        self._deadline = self._close_later()
         stream.sessions[self.id] = self
 
     @property
@@ -90,6 +96,9 @@ class Session:
         wanted = ("recvonly" if self.role == "publish" else "sendonly", "sendrecv")
         if not any(each._offerDirection in wanted for each in video):
             raise LookupError
+        if answers_no_checks(offer):
+            act_as_ice_lite(self._peer)
+            self._is_lite = True
         if self.role == "play":
             self._peer.addTrack(_Playback(self))
         try:
@@ -170,6 +179,12 @@ class Session:
                 if isinstance(frame, VideoFrame) and self.stream.publisher is self:
                     self._frames += 1
                     self.stream.show(frame)
+                    if self._is_lite:  # Its frames are its only sign of life.
+                        self._deadline.cancel()
+                        self._deadline = self._close_later()
+
+    def _close_later(self) -> asyncio.TimerHandle:
+        return asyncio.get_running_loop().call_later(CONNECT_SECONDS, self.close)
 
     def _follow_connection(self) -> None:
         if self._peer.connectionState == "connected":

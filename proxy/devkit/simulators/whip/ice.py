@@ -1,11 +1,12 @@
-"""Trickle ICE fragments (RFC 8840), and the reply to an ICE restart."""
+"""Trickle ICE fragments (RFC 8840), the reply to an ICE restart, and ICE lite."""
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from aiortc import RTCIceCandidate
 
-from proxy.devkit.media import PeerConnection, parse_candidate, sdp_attribute, split_candidates
+from proxy.devkit.media import Address, PeerConnection, parse_candidate, sdp_attribute, split_candidates
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,33 @@ def restart_ice(peer: PeerConnection, remote_ufrag: str, remote_password: str) -
         "a=end-of-candidates",
     ]
     return "".join(f"{line}\r\n" for line in lines)
+
+
+def answers_no_checks(offer: str) -> bool:
+    """FFmpeg 8.0 expects an ICE lite server, which sends none."""
+    return "\ns=FFmpeg" in offer
+
+
+def act_as_ice_lite(peer: PeerConnection) -> None:
+    """Use the pair that the client nominates, with no check or consent of our own."""
+    for transport in peer.ice_transports:
+        _trust_nominations(transport._connection)
+
+
+def _trust_nominations(connection: Any) -> None:
+    check_incoming = connection.check_incoming
+
+    def nominate(message: Any, address: Address, socket: Any) -> None:
+        message.attributes.setdefault("PRIORITY", 1)  # FFmpeg leaves it out.
+        check_incoming(message, address, socket)
+        for pair in list(connection._check_list):
+            if pair.remote_nominated and not pair.nominated:
+                if pair.task:
+                    pair.task.cancel()
+                pair.state, pair.nominated = pair.State.SUCCEEDED, True
+                connection.check_complete(pair)
+
+    async def assume_consent() -> None:
+        pass
+
+    connection.check_incoming, connection.query_consent = nominate, assume_consent
