@@ -14,8 +14,6 @@ const KINDS_OF_REASON = {
   revoked: "auth",
   tenant_disabled: "auth",
 };
-// Refusals that no retry can change. Each is also the reason why the session ends.
-const FINAL = ["budget_exhausted", "revoked", "tenant_disabled"];
 const NO_MEDIA = {
   no_address: "This browser found no network address for video. Some will not use loopback.",
   no_path: "No media path was found. A firewall may block it.",
@@ -221,7 +219,7 @@ class Session {
     const unexpected = new SessionError("invalid", `The session failed: ${cause}`, { cause });
     const error = cause instanceof SessionError ? cause : unexpected;
     this.#warn(error);
-    this.#end({ reason: FINAL.includes(error.code) ? error.code : "failed", error });
+    this.#end({ reason: error.code === "budget_exhausted" ? error.code : "failed", error });
   }
 
   async #end(outcome, { isOver = false } = {}) {
@@ -313,8 +311,7 @@ class Api {
         return reply.document;
       } catch (error) {
         signal?.throwIfAborted();
-        const { kind, status, code, retryAfter = 0 } = error;
-        if (FINAL.includes(code)) throw error;
+        const { kind, status, retryAfter = 0 } = error;
         if (attempt >= attempts || retryAfter > LONGEST_WAIT_SECONDS) throw error;
         if (method === "PATCH" && (status === 412 || status === 428)) {
           await this.call("GET", "", { keepEtag: true });
@@ -348,7 +345,6 @@ class Api {
         }
       } catch (error) {
         if (error.kind === "ended") return;
-        if (FINAL.includes(error.code)) throw error;
         wait = error.retryAfter ?? 0;
       }
       await sleep(Math.max(wait, backoff(failures++)), this.#closing);
@@ -360,8 +356,7 @@ class Api {
       const state = await this.call("GET", "", { attempts: 2 });
       this.#eventToken = state?.events?.event_token ?? state?.event_token ?? this.#eventToken;
     } catch (error) {
-      // The old event token may outlive the credential.
-      if (error.kind !== "auth" || FINAL.includes(error.code)) throw error;
+      if (error.kind !== "auth") throw error; // The old event token may outlive the credential.
     }
   }
 
@@ -424,7 +419,7 @@ function refusal(problem, response) {
   const status = response?.status ?? problem.status ?? 500;
   let kind = KINDS[status] ?? (status >= 500 || status === 408 ? "unavailable" : "invalid");
   if (status < 500 && /moderat/i.test(`${problem?.type} ${problem?.title}`)) kind = "moderation";
-  if (FINAL.includes(problem?.type)) kind = KINDS_OF_REASON[problem.type];
+  if (problem?.type === "budget_exhausted") kind = "limit"; // A 403 that no new token mends.
   const header = response?.headers.get("retry-after");
   const wait = /^\d+$/.test(header) ? Number(header) : (Date.parse(header) - Date.now()) / 1000;
   const message = problem?.detail ?? problem?.title ?? `The service answered ${status}.`;
