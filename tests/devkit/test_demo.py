@@ -41,6 +41,21 @@ def test_it_prints_a_probe_and_a_url_and_key_that_work(demo):
     assert json.loads(result.stdout)["video"]["frames"] > 0
 
 
+def test_it_prints_a_console_and_a_key_that_opens_it(demo):
+    console = demo.printed("Console")
+    assert console.startswith("http://127.0.0.1:")
+    assert 'type="password"' in httpx.get(console).text
+
+    def usage(url, key):
+        return httpx.get(f"{url}/v1/admin/usage?tenant=demo", headers={"x-api-key": key})
+
+    figures = usage(console, demo.printed("Admin key")).json()
+    assert figures["rows"][0]["sessions"] >= 1  # The probe's.
+    assert 0 < figures["budget"]["used"] < figures["budget"]["seconds"]
+    assert usage(console, demo.key).status_code == 401
+    assert usage(demo.url, demo.printed("Admin key")).status_code == 404
+
+
 def test_the_page_shows_neither_the_provider_nor_the_key(demo):
     page = httpx.get(demo.url)
     assert "<option>studio</option>" in page.text

@@ -26,4 +26,7 @@ class Demo(Server):
 
     @property
     def key(self):
-        return re.search(r"Tenant key +(\S+)", self.output)[1]
+        return self.printed("Tenant key")
+
+    def printed(self, label):
+        return re.search(rf"^{label} +(\S+)", self.output, re.MULTILINE)[1]

@@ -1,11 +1,12 @@
 """The demo's configuration: one upstream at the root, and one tenant that lasts for one run."""
 
 import secrets
+from dataclasses import dataclass, field
 from typing import Any
 
 from proxy.config.schema import Config
 from proxy.errors import UsageError
-from proxy.identity.keys import hash_key
+from proxy.identity.keys import hash_key, new_key
 from proxy.providers import SECTIONS
 from proxy.providers.decart.signaling import DecartConfig
 
@@ -13,20 +14,30 @@ ALIASES = {"studio": "lucy-2.5", "restyle": "lucy-restyle-2"}
 DEFAULT_MODEL = "lucy-2.5"
 # A forgotten tab must not run up a bill.
 PAID_LIMITS = {"concurrent_sessions": 2, "max_session_seconds": 300}
+BUDGET = {"seconds": 3600, "per": "day"}
 
 
-def simulated(url: str, api_key: str, tenant_key: str) -> Config:
+@dataclass(frozen=True)
+class Access:
+    """The ways in, which are new for each run."""
+
+    admin_port: int
+    tenant_key: str = field(default_factory=new_key)
+    admin_key: str = field(default_factory=new_key)
+
+
+def simulated(url: str, api_key: str, access: Access) -> Config:
     # The provider's own name stays open too, since it is what `probe` asks for by default.
     models = ALIASES | {DEFAULT_MODEL: DEFAULT_MODEL}
     upstream = {"provider": "decart", "base_url": url, "api_key": api_key, "models": models}
-    return _config({"simulator": upstream}, tenant_key, limits={})
+    return _config({"simulator": upstream}, access, limits={})
 
 
-def borrowed(operators: Config, tenant_key: str) -> Config:
+def borrowed(operators: Config, access: Access) -> Config:
     """The operator's first Decart upstream, without their tenants, secrets, storage or URL."""
     for name, upstream in operators.upstreams.items():
         if isinstance(upstream, DecartConfig):
-            blank = _config({name: {"provider": "decart", "api_key": "-"}}, tenant_key, PAID_LIMITS)
+            blank = _config({name: {"provider": "decart", "api_key": "-"}}, access, PAID_LIMITS)
             at_root = {name: upstream.model_copy(update={"mount": ""})}
             kept = {"upstreams": at_root, "egress": operators.egress, "log": operators.log}
             return blank.model_copy(update=kept)
@@ -39,12 +50,15 @@ def aliases_of(config: Config) -> list[str]:
     return list(upstream.models or {})
 
 
-def _config(upstreams: dict[str, Any], tenant_key: str, limits: dict[str, int]) -> Config:
+def _config(upstreams: dict[str, Any], access: Access, limits: dict[str, int]) -> Config:
+    tenant = {"api_keys": [hash_key(access.tenant_key)], "limits": {**limits, "budget": BUDGET}}
     data = {
         "secrets": [secrets.token_urlsafe(32)],
         "shutdown_delay_seconds": 0,
         "shutdown_grace_seconds": 3,
+        "admin_port": access.admin_port,
+        "admin_keys": [hash_key(access.admin_key)],
         "upstreams": upstreams,
-        "tenants": {"demo": {"api_keys": [hash_key(tenant_key)], "limits": limits}},
+        "tenants": {"demo": tenant},
     }
     return Config.model_validate(data, context=SECTIONS)
