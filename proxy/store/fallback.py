@@ -1,7 +1,6 @@
 """What happens while a store is down: Redis is away, or the disk is full."""
 
 import asyncio
-import time
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
@@ -46,7 +45,6 @@ class Fallback:
         self._stand_in = SqliteStore(None, config.usage_retention_days)
         self._is_down = False
         self._recovery: asyncio.Task[None] | None = None
-        self._down_since = 0.0
         self._owed: deque[Callable[[], Awaitable[object]]] = deque()
         self._forgotten = 0
         self._spends: OrderedDict[Account, Spend] = OrderedDict()
@@ -154,7 +152,7 @@ class Fallback:
                 self._store.enter, live, public_id, replica, reservation, messages
             )
         except StoreDown:
-            if live.begun >= self._down_since:  # An older one is in the last known spend.
+            if reservation is not None:  # Any other is already in the last known spend.
                 await self._stand_in.enter(live, public_id, replica, reservation)
             raise
 
@@ -233,7 +231,6 @@ class Fallback:
             policy = "refusing with 503" if self._refuses else "using per-process limits"
             log.error(f"{self._store.kind}_unavailable", cause=str(outage), fallback=policy)
             self._metrics.storage_degraded.set(1)
-            self._down_since = time.time() - 1  # The step that failed was made a little earlier.
             self._recovery = asyncio.create_task(self._recover())
 
     async def _recover(self) -> None:

@@ -130,9 +130,10 @@ async def test_what_happens_in_an_outage_is_known_here_and_told_later(network):
         network.fault = "delay"
         assert await store.count(QUOTA) is None
         assert await store.reserve("r", {"tenant:acme": 1}, 60) is None
-        for session in (old, new := live("new", started=old.facts.started)):
+        new = live("new", started=old.facts.started)
+        for session, reservation in [(old, None), (new, "r")]:
             with pytest.raises(StoreDown):
-                await store.enter(session, "id", "one", "r")
+                await store.enter(session, "id", "one", reservation)
         await store.hold("new", "id", ["tenant:acme"], "r")
         await store.release("old", ["upstream:video"])
         await store.write_note("replay:x", "new", 60)

@@ -2,7 +2,6 @@
 
 import asyncio
 import secrets
-import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -34,7 +33,6 @@ from proxy.store.records import (
 from proxy.store.redis.link import Link
 from proxy.store.totals import Total, milliseconds
 
-_REUNION_SECONDS = 2  # After an outage every replica looks dead, until it has reconnected.
 _MUST_BE_HEARD = {"enter", "close", "beat", "adopt", "claim", "take_backlog"}
 _UNHEARD = 1000
 
@@ -47,7 +45,6 @@ class RedisStore(Queries):
         self._link = Link(address, config.storage_prefix, config.storage_timeout_seconds)
         self._run = self._link.submit
         self._retention_days = config.usage_retention_days
-        self._adopts_from = 0.0
         # What Redis answered to steps that had timed out, by step and its session or replica.
         # A repeat of such a step finds its work done, and so answers with this.
         self._unheard: dict[tuple[str, str], Any] = {}
@@ -63,7 +60,6 @@ class RedisStore(Queries):
             if step.name in _MUST_BE_HEARD:
                 self._unheard.setdefault((step.name, step.arguments[0]), result)
         self._unheard = dict(list(self._unheard.items())[-_UNHEARD:])
-        self._adopts_from = time.monotonic() + _REUNION_SECONDS
 
     async def count(self, quotas: Sequence[Quota]) -> list[Window] | None:
         return [Window(used, wait / 1000) for used, wait in await self._run("count", quotas)]
@@ -148,7 +144,6 @@ class RedisStore(Queries):
         has_lapsed, peers, has_orphans, orders, revision = result
         if unheard := self._unheard.pop(("beat", replica), None):
             has_lapsed, orders = has_lapsed or unheard[0], [*unheard[3], *orders]
-        has_orphans = has_orphans and time.monotonic() >= self._adopts_from
         has_orphans = has_orphans or ("adopt", replica) in self._unheard
         orders = [Order(*orjson.loads(order)) for order in orders]
         return Pulse(has_lapsed, frozenset(peers), has_orphans, orders, revision)
