@@ -1,6 +1,7 @@
 """The httpx transport to providers: HTTP/2 where it is offered, and HTTP/1.1 where it is not."""
 
 import asyncio
+import logging
 import ssl
 from contextlib import suppress
 from enum import Enum
@@ -14,10 +15,10 @@ from cryptography import x509
 
 from proxy.config.schema import Egress
 from proxy.relay.faults import is_beyond_http2, is_refused_certificate
-from proxy.relay.lane import Lane
+from proxy.relay.files import open_files
+from proxy.relay.lane import IDLE_CONNECTIONS, Lane
 from proxy.telemetry.logs import log
 
-IDLE_CONNECTIONS = 64  # Kept for each origin on HTTP/1.1.
 _IDLE_SECONDS = 15  # Less than servers wait, or a POST could meet a connection as it closes.
 _CONNECT_SECONDS = 10
 _WINDOW_BYTES = 256 * 1024  # What a provider may send ahead of a slow client.
@@ -25,6 +26,10 @@ _REMEMBERED_ORIGINS = 1024
 _UNUSUAL_CERTIFICATE = "its certificate needs CA:FALSE and a subjectAltName"
 # pyqwest obeys HTTP_PROXY unless it is given a proxy, so it gets one that applies to no host.
 _NO_PROXY = pyqwest.Proxy("http://unused.invalid", no_proxy="*,0.0.0.0/0,::/0")
+
+# At DEBUG it logs URLs, which hold tokens. A host application that wants them can name the logger.
+if not logging.getLogger("pyqwest").level:
+    logging.getLogger("pyqwest").setLevel(logging.INFO)
 
 
 class _Way(Enum):
@@ -74,6 +79,9 @@ class Connections(httpx.AsyncBaseTransport):
         self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
         return response
 
+    def is_on_http2(self, origin: str) -> bool:
+        return origin in self._on_http2 and origin not in self._ways
+
     async def aclose(self) -> None:
         watchers = list(self._watchers.values())
         for watcher in watchers:
@@ -108,6 +116,7 @@ class Connections(httpx.AsyncBaseTransport):
             way = _Way.HTTP2
         usual = None if origin.startswith("https") else pyqwest.HTTPVersion.HTTP1
         vacant = self._vacant.setdefault(key, {})
+        open_files.check_room_to_dial()
         lane = Lane(origin, self._pool(origin, way), vacant, _VERSIONS.get(way, usual))
         self._watchers[lane] = asyncio.create_task(lane.watch())
         self._watchers[lane].add_done_callback(lambda _: self._forget(lane))

@@ -14,9 +14,11 @@ import pyqwest
 from pyqwest.httpx import AsyncPyqwestTransport
 
 from proxy.relay.faults import FAILURES
+from proxy.relay.files import open_files
 from proxy.telemetry.logs import log
 
 EXCHANGES = 96  # Servers allow at least 100 streams (RFC 9113, 6.5.2), and the check needs one.
+IDLE_CONNECTIONS = 64  # Kept on HTTP/1.1.
 QUIET_SECONDS = 30.0
 CHECK_SECONDS = 5.0
 _SUSPICIOUS_SECONDS = 0.4  # A wait that is given up sooner says nothing about the connection.
@@ -76,6 +78,8 @@ class Lane:
         self._pool = pool
         self._vacant = vacant
         self._is_trusted = True
+        self._is_closed = False
+        self._files = self._streaming = 0  # Its part of `open_files`.
         self._doubt = asyncio.Event()
         self._count(0)
 
@@ -88,6 +92,8 @@ class Lane:
         return None if version is None else version == pyqwest.HTTPVersion.HTTP2
 
     async def send(self, request: httpx.Request) -> httpx.Response:
+        if self.load >= self._files and not self.is_http2:
+            open_files.check_room_to_dial()
         start = monotonic()
         self._count(+1)
         try:
@@ -103,6 +109,7 @@ class Lane:
         assert isinstance(response.stream, httpx.AsyncByteStream)
         response.stream = body = _Body(self, response.stream)
         self.bodies.add(body)
+        self._count(0)
         return response
 
     def retire(self) -> None:
@@ -126,6 +133,7 @@ class Lane:
                     await self._check()
                 self._doubt.clear()
         finally:
+            self._is_closed = True
             self.retire()
             await self._pool.aclose()
 
@@ -153,11 +161,26 @@ class Lane:
         return monotonic() - self.heard > QUIET_SECONDS
 
     def _count(self, change: int) -> None:
-        self.load += change
-        if self._is_trusted and (self.load < EXCHANGES or self.is_http2 is False):
+        self.load = load = self.load + change
+        is_http2 = self.is_http2
+        if self._is_trusted and (load < EXCHANGES or is_http2 is False):
             self._vacant[self] = None
         else:
             self._vacant.pop(self, None)
+
+        if self._is_closed:
+            files = streaming = 0
+        elif is_http2:
+            files, streaming = 2, 0  # After a GOAWAY, the old connection lasts beside the new.
+        else:
+            # The pool does not say what it keeps, so this is the most that it can have.
+            files, streaming = (
+                min(max(self._files, load), load + IDLE_CONNECTIONS),
+                len(self.bodies),
+            )
+        open_files.to_providers += files - self._files
+        open_files.streaming += streaming - self._streaming
+        self._files, self._streaming = files, streaming
 
 
 class _Body(httpx.AsyncByteStream):

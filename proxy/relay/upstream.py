@@ -1,6 +1,7 @@
 """The provider's side: a `Forward` goes out through httpx, for an `Answer` or a fault."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator
 from urllib.parse import urljoin
 
@@ -15,6 +16,7 @@ from proxy.config.values import origin_of
 from proxy.errors import UpstreamFault, bad_reply
 from proxy.relay.connections import Connections
 from proxy.relay.faults import FAILURES, fault_from, was_never_sent
+from proxy.relay.files import open_files
 from proxy.relay.messages import JSON, Answer, Body, Forward, Headers, Json
 from proxy.relay.unzip import Unzipped
 from proxy.telemetry import traces
@@ -33,6 +35,9 @@ _DROPPED = (httpx.ReadError, httpx.WriteError, httpx.RemoteProtocolError)
 
 # The setting behind WEBSOCKETS_MAX_LINE_LENGTH. Its 8 KiB is less than payment terms can take.
 http11.MAX_LINE_LENGTH = max(http11.MAX_LINE_LENGTH, 128 * 1024)
+# At DEBUG it would log the handshake, with its credential, and every frame.
+_SOCKET_LOG = logging.getLogger("proxy.websockets")
+_SOCKET_LOG.setLevel(logging.WARNING)
 
 
 class UpstreamClient:
@@ -51,6 +56,10 @@ class UpstreamClient:
     async def close(self) -> None:
         """An injected transport is left to its owner."""
         await self._connections.aclose()
+
+    def shares_connections(self, url: str) -> bool:
+        """False until the origin has been seen to speak HTTP/2."""
+        return self._connections.is_on_http2(origin_of(url) or "")
 
     async def send(self, forward: Forward, seconds: float) -> Answer:
         """One exchange, redirects and body included, within `seconds`."""
@@ -102,6 +111,7 @@ class UpstreamClient:
         return response
 
     def _connect(self, forward: Forward, protocols: list[str], frame_bytes: int) -> connect:
+        open_files.check_room_to_dial()
         url = "ws" + forward.url[4:] if forward.url.startswith("http") else forward.url
         return _ConnectOnce(
             url,
@@ -117,6 +127,8 @@ class UpstreamClient:
             close_timeout=1,
             max_size=frame_bytes,
             max_queue=1,
+            logger=_SOCKET_LOG,
+            create_connection=_CountedSocket,
         )
 
     async def _exchange(
@@ -142,6 +154,19 @@ class UpstreamClient:
                 fault.was_sent = False
             raise fault from None
         raise bad_reply(f"more than {_MAX_REDIRECTS} redirects")
+
+
+class _CountedSocket(ClientConnection):
+    _is_counted = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        open_files.to_providers += 1
+        self._is_counted = True
+        super().connection_made(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        open_files.to_providers -= self._is_counted
+        super().connection_lost(exc)
 
 
 class _ConnectOnce(connect):

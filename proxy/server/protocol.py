@@ -9,6 +9,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResp
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from proxy.relay.client import BODY_HAS_ARRIVED, MAX_HEAD_BYTES
+from proxy.relay.files import open_files
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
 
@@ -17,9 +18,12 @@ _FIRST_REQUEST_SECONDS = 75  # A gateway may open connections ahead of need.
 
 
 def bounded_protocol(
-    stall_seconds: float, max_connections: int, metrics: Metrics
+    stall_seconds: float, max_connections: int | None, metrics: Metrics
 ) -> type[asyncio.Protocol]:
-    """uvicorn takes a class, so the settings become attributes of one."""
+    """uvicorn takes a class, so the settings become attributes of one.
+
+    With no `max_connections`, the bound is what the process's open files leave.
+    """
     settings: dict[str, object] = {"stall_seconds": stall_seconds}
     websocket = type("WebSocket", (_WriteDeadline, WebSocketsSansIOProtocol), settings)
     settings |= {"max_connections": max_connections, "metrics": metrics, "websocket": websocket}
@@ -46,7 +50,7 @@ class _WriteDeadline(asyncio.Protocol):
 
 
 class _Http(_WriteDeadline, HttpToolsProtocol):
-    max_connections: ClassVar[int]
+    max_connections: ClassVar[int | None]
     metrics: ClassVar[Metrics]
     websocket: ClassVar[type[asyncio.Protocol]]
 
@@ -57,8 +61,13 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        if len(self.connections) > self.max_connections:
-            self._refuse(503, "overloaded", f"The bound is {self.max_connections} connections.")
+        if self.max_connections is None:
+            open_files.clients = self.connections
+            is_full = open_files.has_too_many_clients
+        else:
+            is_full = len(self.connections) > self.max_connections
+        if is_full:
+            self._refuse(503, "overloaded", "The server has too many connections open.")
         else:
             self._wait_for_request()
 

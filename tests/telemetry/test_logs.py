@@ -4,7 +4,7 @@ import sys
 
 PROGRAM = """
 import logging
-from proxy.telemetry import logs, usage
+from proxy.telemetry import logs
 
 logs.configure("error")
 secret = "MARKED"
@@ -14,10 +14,7 @@ except ValueError:
     logging.getLogger("uvicorn.error").exception("Failed on %s", secret)
 logging.getLogger("asyncio").error(f"Task exception was never retrieved\\nfuture: {secret}")
 logs.log.info("quiet")
-usage.write_record(
-    usage.Report("started", "create"),
-    tenant="t", user='a"\\nb', upstream="u", model=None, session="s", started=0, max_seconds=None,
-)
+logs.write_now("usage", user='a"\\nb')
 """
 
 
