@@ -43,12 +43,17 @@ class OpenFiles:
         return (self._for_streams - max(self._committed, self.sessions.used)) // 2
 
     @property
+    def stream_capacity(self) -> int:
+        """It falls as streams to HTTP/1.1 providers take their own files."""
+        return self._for_streams - max(self._promised, self.streaming)
+
+    @property
     def has_too_many_clients(self) -> bool:
         return self._committed > self._for_connections
 
-    def check_room_for_stream(self) -> None:
-        """For a create, and for a stream that has been promised nothing."""
-        if self._committed >= self._for_streams:
+    def check_room_for_stream(self, *, is_promised: bool = False) -> None:
+        """For a create, and for a client's stream."""
+        if not is_promised and self._committed >= self._for_streams:
             raise ProxyError(503, "overloaded", _FULL, retry_after=1)
 
     def check_room_to_dial(self) -> None:

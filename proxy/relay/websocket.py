@@ -26,7 +26,7 @@ class HangUp(Exception):
     """Raised by a filter to close both sides with this code and reason."""
 
     def __init__(self, code: int, reason: str = "") -> None:
-        self.close = _sendable(code, reason, CloseCode.INTERNAL_ERROR)
+        self.close = sendable(code, reason, CloseCode.INTERNAL_ERROR)
 
 
 async def unchanged(message: Message) -> Message:
@@ -94,7 +94,7 @@ async def relay_frames(
     to_provider: Close = (CloseCode.GOING_AWAY, "")
     pumps: list[asyncio.Task[Close | None]] = []
     try:
-        if not await _tell(client, "accept", subprotocol=socket.subprotocol):
+        if not await tell(client, "accept", subprotocol=socket.subprotocol):
             return
         pumps += [
             from_client := asyncio.create_task(_pass_inward(client, socket, inward)),
@@ -138,10 +138,10 @@ async def _discard(socket: Socket) -> None:
 
 async def _close(client: Client, close: Close) -> None:
     client.trace.fields["close_code"] = code = int(close[0])
-    await _tell(client, "close", code=code, reason=close[1])
+    await tell(client, "close", code=code, reason=close[1])
 
 
-async def _tell(client: Client, kind: str, **fields: object) -> bool:
+async def tell(client: Client, kind: str, **fields: object) -> bool:
     """False if the client has gone."""
     try:
         await client.send({"type": f"websocket.{kind}", **fields})
@@ -161,7 +161,7 @@ async def _pass_inward(client: Client, socket: Socket, keep: Filter) -> Close | 
         del event, text, message  # Or a large frame would be held until the next one comes.
     if "reason" not in event:  # No close frame came: the connection broke, or the server stops.
         return CloseCode.GOING_AWAY, ""
-    return _sendable(event["code"], event["reason"] or "", CloseCode.GOING_AWAY)
+    return sendable(event["code"], event["reason"] or "", CloseCode.GOING_AWAY)
 
 
 async def _pass_outward(
@@ -171,7 +171,7 @@ async def _pass_outward(
         while True:
             if (message := await keep(await socket.recv())) is not None:
                 kind = "text" if isinstance(message, str) else "bytes"
-                if not await _tell(client, "send", **{kind: message}):
+                if not await tell(client, "send", **{kind: message}):
                     return None
             del message
     except ConnectionClosed as closed:
@@ -183,10 +183,10 @@ async def _pass_outward(
             return CloseCode.MESSAGE_TOO_BIG, ""
         if closed.rcvd is None:
             return CloseCode.INTERNAL_ERROR, ""
-        return _sendable(closed.rcvd.code, reword(closed.rcvd.reason), CloseCode.INTERNAL_ERROR)
+        return sendable(closed.rcvd.code, reword(closed.rcvd.reason), CloseCode.INTERNAL_ERROR)
 
 
-def _sendable(code: int, reason: str, otherwise: int) -> Close:
+def sendable(code: int, reason: str, otherwise: int) -> Close:
     """Some codes only describe a close, and may not be sent in one (RFC 6455, 7.4.1)."""
     if code in _NO_CODE:
         return CloseCode.NORMAL_CLOSURE, ""
