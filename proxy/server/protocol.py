@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
-from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from proxy.relay.client import BODY_HAS_ARRIVED, MAX_HEAD_BYTES
 from proxy.relay.files import open_files
+from proxy.server.frames import BoundedFrames
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
 
@@ -25,7 +25,7 @@ def bounded_protocol(
     With no `max_connections`, the bound is what the process's open files leave.
     """
     settings: dict[str, object] = {"stall_seconds": stall_seconds}
-    websocket = type("WebSocket", (_WriteDeadline, WebSocketsSansIOProtocol), settings)
+    websocket = type("WebSocket", (_WriteDeadline, BoundedFrames), settings)
     settings |= {"max_connections": max_connections, "metrics": metrics, "websocket": websocket}
     return type("Http", (_Http,), settings)
 
