@@ -9,6 +9,7 @@ from proxy.accounts.scopes import Scope
 from proxy.admin import parameters
 from proxy.admin.audiences import OPERATOR, Audience
 from proxy.admin.operations import Inquiry, Operation
+from proxy.admin.sessions import END
 from proxy.config.schema import MIB, Limits
 from proxy.config.values import Rate
 from proxy.dialect.refusals import problem
@@ -56,7 +57,7 @@ class Api:
         if self._audience is OPERATOR:
             tenant, sharers = None, self._operator(client, address)
         else:
-            caller = await service.gate.caller_of(client, address)
+            caller = await service.gate.caller_of(client, address, is_ending=operation is END)
             fields["tenant"], fields["user"] = caller.tenant, caller.user
             tenant, sharers = caller.tenant, _key_holder(caller)
 

@@ -192,8 +192,10 @@ def _content(content: Content) -> Json:
 def _schema(shape: Any) -> Json:
     if isinstance(shape, list):
         return {"type": "array", "items": _schema(shape[0])}
-    if isinstance(shape, UnionType | tuple):  # `|` cannot join a dict or a list.
-        return {"anyOf": [_schema(option) for option in get_args(shape) or shape]}
+    if isinstance(shape, UnionType):
+        shape = get_args(shape)
+    if isinstance(shape, tuple):  # A union too, as `|` cannot join a dict or a list.
+        return {"anyOf": [_schema(option) for option in shape]}
     if isinstance(shape, dict):
         return {
             "type": "object",

@@ -27,7 +27,8 @@ async def _revoke(inquiry: Inquiry) -> Reply:
         raise ProxyError(429, "too_many_revocations", message, retry_after=3600)
     inquiry.client.trace.fields |= {"tenant": tenant, "user": user}
     await service.store.revoke(revocation)
-    await service.sessions.sync_revocations()
+    # Reading the whole list back is left to the next heartbeat, which also ends the sessions.
+    service.revocations.add(revocation)
     revoked = {"revoked": "user" if user else "token", "at": timestamp(at, "milliseconds")}
     return json_reply(200, inquiry.for_operator(tenant=tenant) | revoked)
 

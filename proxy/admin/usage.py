@@ -10,13 +10,14 @@ from proxy.accounts.budgets import account_of, resets_at
 from proxy.accounts.tables import to_csv
 from proxy.admin.operations import Inquiry, Operation, timestamp
 from proxy.admin.parameters import MAX_PAGE, days_of
+from proxy.config.schema import MIB
 from proxy.dialect.routes import Content
 from proxy.errors import invalid
 from proxy.relay.messages import JSON, Json, Reply, json_reply
 from proxy.store.records import UsageRow
 
 CSV = "text/csv"
-_MAX_CSV_ROWS = 250_000
+MAX_CSV_BYTES = 16 * MIB
 _FIGURES = {
     "sessions": int,
     "seconds": float,
@@ -53,12 +54,12 @@ async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
         raise invalid("CSV comes whole, and takes no cursor or limit.")
     columns = _columns(inquiry)
     body = bytearray(to_csv(columns, []).encode())
-    header_bytes, total, position = len(body), 0, None
+    header_bytes, position = len(body), None
     while True:
         rows, position = await _page(inquiry, days, position)
-        if (total := total + len(rows)) > _MAX_CSV_ROWS:
-            raise invalid(f"That is over {_MAX_CSV_ROWS} rows. Ask for fewer days, or for JSON.")
         lines = to_csv(columns, rows).encode()[header_bytes:]
+        if len(body) + len(lines) > MAX_CSV_BYTES:
+            raise invalid(f"That is over {MAX_CSV_BYTES} bytes. Ask for fewer days, or for JSON.")
         inquiry.hold_bytes(len(lines))
         body += lines
         if position is None:

@@ -22,6 +22,7 @@ from tests.support.waiting import wait_until
 JWT = {"issuer": "https://id.test/", "audience": "rtc", "secret": "jwt-secret-MARKED-" + "0" * 20}
 TENANTS = {
     **{name: {} for name in ("lister", "ender", "other", "idle", "old", "older", "many")},
+    "suspended": {"disabled": True},
     "revoker": {"jwt": JWT},
     "capped": {"limits": {"budget": {"seconds": 1000, "per": "day"}}},
     "poller": {"limits": {"control": "5/hour"}},
@@ -313,6 +314,10 @@ def test_each_api_takes_only_its_own_kind_of_key_on_its_own_port(here, method, p
     }
     assert status("/v1/admin", key_of("operator")) == 404
     assert status(f"{here.admin_url}/v1/tenant", key_of("idle")) == 404
+
+
+def test_a_disabled_tenant_may_only_end_sessions(here):
+    assert [here.ask("suspended", *route).status_code for route in ROUTES] == [403, 404, 403, 403]
 
 
 def test_bad_input_is_named(here):

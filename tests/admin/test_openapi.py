@@ -1,5 +1,6 @@
 """The printed document, held against a proxy with all five providers' simulators behind it."""
 
+import asyncio
 import json
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -15,10 +16,12 @@ from hypothesis import strategies as st
 from websockets.asyncio.client import connect
 
 from proxy.providers import PROVIDERS
+from tests.admin.deployments import WEBHOOK_SECRET, Replica, days_ago
 from tests.support.offers import CANDIDATE, OFFER
 from tests.support.payments import Wallet, decode_header, session_form
 from tests.support.processes import Simulator, run_command
-from tests.support.proxies import Proxy, auth, configuration, upstream
+from tests.support.proxies import auth, configuration, upstream
+from tests.support.scripted import Scripted
 from tests.support.sessions import CREATE, SESSIONS, events_url
 from tests.support.waiting import eventually
 from tests.support.whip_peers import FRAGMENT, Publisher
@@ -29,6 +32,7 @@ PLACE = {"lat": 52.37, "lng": 4.9}
 ORDER = PLACE | {"maxDurationSeconds": 600}
 ROOM = {"type": "livekit", "url": "wss://rooms.example", "room_name": "a", "worker_token": "t"}
 AVATAR = {"avatar_id": "av_demo", "transport": ROOM}
+TELLTALES = r"decart|lucy|protoface|luxxon|mirror.?stage|cloudflare|127\.0|MARKED"
 
 schemathesis.serializer.alias(["application/sdp", FRAGMENT], "text/plain")
 
@@ -47,12 +51,21 @@ def proxy():
             "workspace_id": sims["luxxon"].control("GET", "/workspaces")["consumer"]["id"],
         }
         tenants = {"acme": {"streams": {"publish": ["*"], "play": ["*"]}}}
-        yield stack.enter_context(Proxy(configuration(upstreams, tenants)))
+        tenants["acme"]["limits"] = {"budget": {"seconds": 10**6, "per": "month"}}
+        hooks = [{"url": stack.enter_context(Scripted()).url, "secret": WEBHOOK_SECRET}]
+        yield stack.enter_context(Replica(configuration(upstreams, tenants, webhooks=hooks)))
 
 
 @pytest.fixture(scope="module")
 def document(proxy):
     result = run_command("openapi", "--config", proxy.config_path)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+@pytest.fixture(scope="module")
+def operator_document():
+    result = run_command("openapi", "--admin")
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
 
@@ -210,8 +223,7 @@ def operations_of(document):
 
 def test_it_is_valid_and_names_no_provider(document):
     openapi_spec_validator.validate(document, cls=openapi_spec_validator.OpenAPIV31SpecValidator)
-    telltales = r"decart|lucy|protoface|luxxon|mirror.?stage|cloudflare|127\.0|MARKED"
-    assert re.findall(telltales, json.dumps(document), re.IGNORECASE) == []
+    assert re.findall(TELLTALES, json.dumps(document), re.IGNORECASE) == []
 
 
 @pytest.mark.parametrize("provider", PROVIDERS)
@@ -229,20 +241,83 @@ async def test_every_operation_answers_as_described(proxy, document, provider):
     }
 
 
-async def test_generated_requests_get_no_500(proxy, document):
+def with_no_other_fields(node):
+    """The proxy writes these replies itself, so the document has to list every field."""
+    if isinstance(node, list):
+        return [with_no_other_fields(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    closed = {"additionalProperties": False} if "properties" in node else {}
+    return {name: with_no_other_fields(inner) for name, inner in node.items()} | closed
+
+
+@pytest.mark.parametrize("audience", ["tenant", "admin"])
+async def test_the_own_apis_answer_as_described(proxy, document, operator_document, audience):
+    is_operator = audience == "admin"
+    described = operator_document if is_operator else document
+    openapi_spec_validator.validate(described, cls=openapi_spec_validator.OpenAPIV31SpecValidator)
+    assert not any(path.startswith("/v1/admin") for path in document["paths"])
+    session = proxy.open("acme", "ada", **CREATE)
+    async with proxy.client("operator" if is_operator else "acme") as http:
+        http.base_url = f"{proxy.admin_url if is_operator else proxy.url}/v1/{audience}"
+        call = Checked(http, with_no_other_fields(described))
+        assert (await call("GET", "/sessions?user=ada&limit=1")).json()["sessions"]
+        await call("DELETE", f"/sessions/{session.fingerprint}", 200)
+        await call("DELETE", f"/sessions/{'0' * 20}", 404)
+        for query in ("", "by=day", "by=user&limit=1", "by=model"):
+            assert (await call("GET", f"/usage?{query}")).json()["rows"]
+        await call("GET", "/usage?format=csv")
+        await call("POST", "/revocations", json={"token": session.headers["x-api-key"]})
+        if is_operator:
+            for path in ("/tenants", "/status", "/usage?tenant=acme"):
+                await call("GET", path)
+            await call("POST", "/webhooks/resend", json={"from": days_ago(1), "to": days_ago(0)})
+    assert call.seen == {
+        operation["operationId"]
+        for operation in operations_of(described)
+        if operation.get("tags") == [f"{audience}-api"]
+    }
+
+
+async def one_of_each(call, stream):
+    """The ids of a new session at every provider, by its operations' tag."""
+    published = await call("POST", f"/d/e/{stream}/whip", **SDP)
+    return {
+        "root": (await call("POST", SESSIONS, json=CREATE)).json()["session_id"],
+        "a": (await call("POST", "/a/v1/sessions", json=AVATAR)).json()["id"],
+        "b": (await call("POST", "/b/sessions", json=ORDER)).json()["data"]["id"],
+        "c": (await pay(call, "/c/v1/sessions", **session_form()))["session_id"],
+        "d/e": published.headers["location"].rpartition("/")[2],
+    }
+
+
+async def test_a_tenant_ends_any_providers_session_and_learns_of_none(proxy, document):
     async with proxy.client("acme") as http:
         call = Checked(http, document)
-        published = await call("POST", "/d/e/fuzz/whip", **SDP)
-        ids = {
-            "root": (await call("POST", SESSIONS, json=CREATE)).json()["session_id"],
-            "a": (await call("POST", "/a/v1/sessions", json=AVATAR)).json()["id"],
-            "b": (await call("POST", "/b/sessions", json=ORDER)).json()["data"]["id"],
-            "c": (await pay(call, "/c/v1/sessions", **session_form()))["session_id"],
-            "d/e": published.headers["location"].rpartition("/")[2],
-        }
+        http.headers["x-api-key"] = proxy.token("acme", user="everywhere")
+        await one_of_each(call, "ended")
+        http.headers.update(auth("acme"))
+        listed = await call("GET", "/v1/tenant/sessions?user=everywhere")
+        assert len(listed.json()["sessions"]) == len(PROVIDERS)
+
+        async def end(session):
+            async def has_ended():
+                reply = await call("DELETE", f"/v1/tenant/sessions/{session['session']}")
+                return reply.status_code == 200 and reply.text
+
+            return await eventually(has_ended)
+
+        ends = await asyncio.gather(*map(end, listed.json()["sessions"]))
+    shown = (listed.text + "".join(ends)).replace(CREATE["model"], "")  # The tenant's own word.
+    assert re.findall(TELLTALES, shown, re.IGNORECASE) == []
+
+
+async def test_generated_requests_get_no_500(proxy, document, operator_document):
+    async with proxy.client("acme") as http:
+        ids = await one_of_each(Checked(http, document), "fuzz")
     statuses = []
 
-    def fuzz(operation):
+    def fuzz(operation, url=proxy.url, name="acme"):
         @seed(1)
         @settings(
             max_examples=6,
@@ -256,7 +331,7 @@ async def test_generated_requests_get_no_500(proxy, document):
             # A made-up id gets no further than its seal.
             if "id" in (case.path_parameters or {}):
                 case.path_parameters["id"] = ids[operation.tags[0]]
-            reply = case.call(base_url=proxy.url, headers=auth("acme"), allow_redirects=False)
+            reply = case.call(base_url=url, headers=auth(name), allow_redirects=False)
             statuses.append(reply.status_code)
             assert reply.status_code != 500, case.as_curl_command()
 
@@ -266,6 +341,8 @@ async def test_generated_requests_get_no_500(proxy, document):
     ends = r"^DELETE|/end$"
     for operation in sorted(operations, key=lambda one: bool(re.search(ends, one.label))):
         fuzz(operation)
+    for one in schemathesis.openapi.from_dict(operator_document).get_all_operations():
+        fuzz(one.ok(), proxy.admin_url, "operator")
     assert len(statuses) > 3 * len(operations)
     assert {200, 400, 422} <= set(statuses)
     assert proxy.logs(error="internal_error") == proxy.logs("library") == []

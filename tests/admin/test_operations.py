@@ -1,12 +1,16 @@
 """Slow providers, outages, reloads, bounds and webhooks."""
 
+import asyncio
 import json
 import signal
 import time
 
+import httpx
 import pytest
 import yaml
 
+from proxy import create_app
+from proxy.admin import usage
 from proxy.admin.revocations import MOST_REVOCATIONS
 from proxy.providers import load_config
 from proxy.store import open_store
@@ -15,8 +19,9 @@ from proxy.telemetry.metrics import Metrics
 from tests.admin.deployments import UPSTREAM, WEBHOOK_SECRET, days_ago, hash_of, replicas_of
 from tests.support.proxies import auth, configuration, upstream
 from tests.support.redis_servers import Redis
-from tests.support.scripted import Scripted
-from tests.support.waiting import wait_until
+from tests.support.scripted import SESSIONS, Scripted
+from tests.support.stores import closed
+from tests.support.waiting import eventually, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -107,20 +112,40 @@ def test_the_outbox_is_shown_and_a_days_webhooks_are_sent_again(replica, provide
 
 async def test_a_tenants_revocations_are_bounded(replica):
     books = open_store(load_config(replica.config_path), Metrics())
+    token = {"x-api-key": replica.token("hoarder", user="1")}
     await books.start()
-    for number in range(MOST_REVOCATIONS - 1):
-        await books.revoke(Revocation("hoarder", f"user:{number}", time.time()))
+    earlier = [Revocation("hoarder", f"user:{n}", time.time()) for n in range(1, MOST_REVOCATIONS)]
+    while earlier:
+        batch, earlier = earlier[-200:], earlier[:-200]
+        await asyncio.gather(*map(books.revoke, batch[::-1]))
     await books.stop()
 
     def revoke(tenant, user):
         return replica.ask(tenant, "POST", "/revocations", json={"user": user})
 
+    # The replica learns of them at its next heartbeat.
+    await eventually(lambda: replica.http.post(SESSIONS, headers=token).status_code == 401)
     assert revoke("hoarder", "last").status_code == 200
     refused = revoke("hoarder", "one more")
     assert (refused.status_code, refused.json()["type"]) == (429, "too_many_revocations")
     assert revoke("hoarder", "last").status_code == 200
     assert revoke("other", "one more").status_code == 200
     assert replica.admin.post("/revocations?tenant=hoarder", json={"user": "one more"}).is_success
+
+
+async def test_a_csv_past_its_bound_is_refused_and_not_cut(replica, monkeypatch):
+    app = create_app(load_config(replica.config_path).model_copy(update={"storage": None}))
+    http = httpx.AsyncClient(transport=httpx.ASGITransport(app), headers=auth("acme"))
+    url = "http://proxy/v1/tenant/usage?format=csv&by=user"
+    async with app.router.lifespan_context(app), http:
+        for user in ("ada", "bob"):
+            await app.state.service.store.close(closed(user, 1, user=user, started=time.time()))
+        whole = (await http.get(url)).content
+        assert whole.count(b"\n") == 3
+        monkeypatch.setattr(usage, "MAX_CSV_BYTES", len(whole))
+        assert (await http.get(url)).content == whole
+        monkeypatch.setattr(usage, "MAX_CSV_BYTES", len(whole) - 1)
+        assert (await http.get(url)).json()["detail"].startswith("That is over")
 
 
 def test_admin_keys_reload_and_guesses_are_limited(replica):
