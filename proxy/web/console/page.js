@@ -53,7 +53,7 @@ async function load(signal) {
     Date.now() < usageDue ? [] : list("usage", "rows", { tenant, by: "day", from: days[0], to: days.at(-1) }, signal),
   ]);
   signal.throwIfAborted();
-  showSessions(sessions, hasMore, askToEnd);
+  showSessions(sessions, { hasMore, isOneUser: Boolean(user), onEnd: askToEnd });
   showBudgets(tenants.filter((one) => !tenant || one.tenant === tenant));
   offerTenants(tenants.map((one) => one.tenant));
   if (rows) {

@@ -6,7 +6,7 @@ const STORES = { memory: "Memory, lost at a restart", sqlite: "SQLite", redis: "
 const LATE_SECONDS = 60;
 
 /** Rows stay in place from one refresh to the next, so that no button moves under a finger. */
-export function showSessions(sessions, hasMore, onEnd) {
+export function showSessions(sessions, { hasMore, isOneUser, onEnd }) {
   const rows = new Map([...$("sessions").children].map((row) => [row.dataset.session, row]));
   for (const session of sessions) {
     const row = rows.get(session.session) ?? $("sessions").appendChild(newRow(session, onEnd));
@@ -22,8 +22,8 @@ export function showSessions(sessions, hasMore, onEnd) {
   }
   $("more").hidden = !hasMore;
   const tenants = new Set(sessions.map((session) => session.tenant)).size;
-  const more = hasMore ? "+" : "";
-  showFigure("live", number(sessions.length) + more, `of ${count(tenants, "tenant")}${hasMore ? " or more" : ""}`);
+  const whose = isOneUser ? "the user searched for" : count(tenants, "tenant") + (hasMore ? " or more" : "");
+  showFigure("live", number(sessions.length) + (hasMore ? "+" : ""), `of ${whose}`);
 }
 
 function newRow(session, onEnd) {
