@@ -19,6 +19,11 @@ class Opened:
 
 
 @dataclass(frozen=True, slots=True)
+class Owned:
+    """Our key pays for it. It needs saying only where a key also sees the sessions of others."""
+
+
+@dataclass(frozen=True, slots=True)
 class Priced:
     """The session is of a kind that the provider charges differently for."""
 
@@ -30,6 +35,13 @@ class Alive:
     lifetime: float | None = None  # How long it can live from now, if that is known.
     event_token: str | None = None  # The provider's, with which its events can be read.
     check: str | None = None  # Names a way of asking that has now been seen to work.
+
+
+@dataclass(frozen=True, slots=True)
+class Proof:
+    """Something seen of how the server behaves. It goes into `Upstream.proven` on every replica."""
+
+    name: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,4 +76,4 @@ class Undo:
     forward: Forward
 
 
-Outcome = Sent | Opened | Priced | Alive | Usage | Stopping | Over | Undo
+Outcome = Sent | Opened | Owned | Priced | Alive | Proof | Usage | Stopping | Over | Undo
