@@ -6,44 +6,64 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack
+from pathlib import Path
 
 import httpx
 import pytest
 
 from tests.deploy.chart import Release, containers, example
 from tests.support.processes import COMMAND, Server, free_port
-from tests.support.proxies import SECRET
+from tests.support.proxies import SECRET, auth, tenant
 from tests.support.redis_servers import Redis
 from tests.support.sessions import CREATE, SESSIONS
+from tests.support.waiting import wait_until
 
 
 class Node:
     """Does a kubelet's part for one pod."""
 
     def __init__(self, release, pod, folder, existing_secrets=None):
-        self.ports = {port: free_port() for port in (8080, 9000, 9090)}
+        self.ports = {port: free_port() for port in (8080, 9000, 9090, 9091)}
         self._secrets = (existing_secrets or {}) | {
             secret["metadata"]["name"]: {
                 key: base64.b64decode(text).decode() for key, text in secret["data"].items()
             }
             for secret in release.all("Secret")
         }
-        self._mounts = {}
-        for volume in pod["spec"].get("volumes", []):
-            self._mounts[volume["name"]] = str(folder)
-            for name, text in release.one("ConfigMap", volume["configMap"]["name"])["data"].items():
-                (folder / name).write_text(self._local(text))
+        self._folder = folder
+        self._mounts = {
+            mount["mountPath"]: folder / mount["name"]
+            for container in containers(pod)
+            for mount in container.get("volumeMounts", [])
+        }
+        for path in self._mounts.values():
+            path.mkdir()
+        self.apply(release)
+
+    def apply(self, release):
+        """Updates the ConfigMap's volume, by swapping a link to a new folder."""
+        volume = self._folder / "config"
+        version = Path(tempfile.mkdtemp(prefix="..", dir=volume))
+        for name, text in release.one("ConfigMap")["data"].items():
+            (version / name).write_text(self._local(text))
+            if not (volume / name).is_symlink():
+                (volume / name).symlink_to(f"..data/{name}")
+        (volume / "..new").symlink_to(version.name)
+        (volume / "..new").replace(volume / "..data")
 
     def _local(self, text):
-        text = re.sub(r"\b(8080|9000|9090)\b", lambda found: str(self.ports[int(found[0])]), text)
+        text = re.sub(
+            r"\b(8080|9000|9090|9091)\b", lambda found: str(self.ports[int(found[0])]), text
+        )
         text = text.replace("rtc-signaling-proxy:80", f"127.0.0.1:{self.ports[8080]}")
+        for inside, outside in self._mounts.items():
+            text = text.replace(f"{inside}/", f"{outside}/")
         return "127.0.0.1" if text == "0.0.0.0" else text
 
     def _process(self, container):
         words = [*container.get("command", []), *container.get("args", [])]
-        for mount in container.get("volumeMounts", []):
-            words = [w.replace(mount["mountPath"], self._mounts[mount["name"]]) for w in words]
         words = [self._local(word) for word in words]
         references = {
             one["name"]: one["valueFrom"]["secretKeyRef"] for one in container.get("env", [])
@@ -119,3 +139,34 @@ def test_the_production_example_serves_a_session(decart, tmp_path, running):
     assert origin == "https://rtc.example.com"
     assert http.delete(f"/ai/{path}").status_code == 200
     assert [session["ended"] for session in decart.control("GET", "/sessions")] == [True]
+
+
+def test_one_replica_reloads_an_upgrade_and_keeps_its_books_on_the_volume(decart, tmp_path):
+    config = {
+        "secrets": ["${PROXY_SECRET}"],
+        "storage": "sqlite:////data/books.db",
+        "shutdown_delay_seconds": 0,
+        "admin_port": 9091,
+        "admin_keys": tenant("admin")["api_keys"],
+        "upstreams": {"video": {"provider": "decart", "base_url": decart.url, "api_key": "${KEY}"}},
+    }
+
+    def release(*names):
+        tenants = {name: tenant(name) for name in names}
+        secrets = {"PROXY_SECRET": SECRET, "KEY": decart.api_key}
+        return Release({"config": config | {"tenants": tenants}, "secrets": secrets})
+
+    first, upgraded = release("acme"), release("acme", "new")
+    assert upgraded.template == first.template
+    node = Node(first, first.template, tmp_path)
+    with node.server(*containers(first.template)) as proxy, httpx.Client(timeout=20) as http:
+        node.apply(upgraded)
+        wait_until(lambda: '"event":"reloaded"' in proxy.output)
+        created = http.post(proxy.url + SESSIONS, json=CREATE, headers=auth("new"))
+        assert http.delete(created.headers["location"], headers=auth("new")).status_code == 200
+        assert proxy.stop() == 0
+        assert (tmp_path / "books/books.db").exists()
+
+        proxy.start()
+        url = f"http://127.0.0.1:{node.ports[9091]}/v1/admin/usage?tenant=new"
+        assert http.get(url, headers=auth("admin")).json()["rows"][0]["sessions"] == 1
