@@ -1,75 +1,160 @@
-"""A provider that hangs, resets, trickles and answers rubbish, and knows what it created."""
+"""A Decart-like provider that keeps its own books, and may hang, reset or answer rubbish."""
 
 import asyncio
 import json
 import random
+import time
 from collections import Counter
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
 from tests.support.scripted import SESSIONS, Scripted
 
-FAULT_RATE = 0.08
-HANG_SECONDS = 1.5  # Longer than the proxy's timeouts in the soak.
+HANG_SECONDS = 1.5  # Longer than the proxy's timeouts in the storm.
+TICK_SECONDS = 1
+IDLE_SECONDS = 6  # From the last frame to the end. They are not billed.
+CONNECT_SECONDS = 10  # How long a session waits for its first frame.
+_FAULTS = ["hang", "reset", "trickle", "rubbish", "garble"]
+
+
+@dataclass
+class Book:
+    """One session. Its `terms` are the create's body, where a client says whose it is."""
+
+    id: str
+    terms: dict
+    cap: float
+    created: float = field(default_factory=time.monotonic)
+    first_frame: float | None = None
+    last_frame: float | None = None
+    reason: str | None = None  # Why it ended.
+    is_answered: bool = True  # Or else the proxy never learnt its id.
+    over: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def seconds(self) -> float:
+        if self.first_frame is None:
+            return 0
+        return round(min(self.cap, (self.last_frame or time.monotonic()) - self.first_frame), 3)
+
+    def reason_to_end(self) -> str | None:
+        now = time.monotonic()
+        if self.first_frame is None:
+            return "timeout" if now > self.created + CONNECT_SECONDS else None
+        if self.seconds >= self.cap:
+            return "max_duration"
+        return "inactivity" if self.last_frame and now > self.last_frame + IDLE_SECONDS else None
 
 
 class Chaos(Scripted):
-    """A create's `owner`, `nonce` and `via` say whose it is. Every answer repeats the owner."""
+    """A final figure goes only to whoever reads the events at the end, or sends the DELETE."""
 
     keep_alive_seconds = 2
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, fault_rate: float) -> None:
         super().__init__()
+        self.fault_rate = fault_rate
         self.faults: Counter[str] = Counter()
         self.nonces: Counter[str] = Counter()
-        self.creates: dict[str, dict] = {}
-        self.unanswered: set[str] = set()  # Sessions whose id the proxy never learnt.
+        self.books: dict[str, Book] = {}
         self.departed: set[str] = set()  # Nonces whose client has closed its connection.
-        self.calm = False
+        self._by_nonce: dict[str, Book] = {}
         self._random = random.Random(seed)
         self.script = dict.fromkeys(["create", "patch", "get", "delete", "events"], self._serve)
+
+    def start_media(self, nonce: str) -> None:
+        """Media goes straight from a client to the provider, where the proxy cannot see it."""
+        if not (book := self._by_nonce[nonce]).reason:
+            book.first_frame = time.monotonic()
+
+    def stop_media(self, nonce: str) -> None:
+        book = self._by_nonce[nonce]
+        book.last_frame = book.last_frame or time.monotonic()
+
+    async def tokens(self, request: web.Request) -> web.Response:
+        cap = (await request.json())["constraints"]["realtime"]["maxSessionDuration"]
+        return web.json_response({"apiKey": f"capped-at-{cap}"})
 
     async def _serve(self, request: web.Request) -> web.StreamResponse:
         self.seen.clear()
         fault = None
-        if not self.calm and self._random.random() < FAULT_RATE:
-            fault = self._random.choice(["hang", "reset", "trickle", "rubbish", "garble"])
+        if self._random.random() < self.fault_rate:
+            fault = self._random.choice(_FAULTS)
             self.faults[fault] += 1
         if fault == "hang":
             await asyncio.sleep(HANG_SECONDS)
+        is_stream = request.path.endswith("/events")
         if request.path == SESSIONS:
-            status, document = 201, await self._create(await request.json())
-            session_id = document["session_id"]
+            status, document = 201, await self._create(request)
+            book = self.books[document["session_id"]]
+            book.is_answered = fault not in ("reset", "rubbish")
         else:
-            session_id = request.path.removeprefix(SESSIONS + "/").partition("/")[0]
-            status, document = 200 if session_id in self.live else 404, {}
-            if request.method == "DELETE":
-                self.live.discard(session_id)
-        body = json.dumps(document | {"owner": self.creates[session_id]["owner"]}).encode()
+            book = self.books[request.path.removeprefix(SESSIONS + "/").partition("/")[0]]
+            status, document = 200, {}
+            if book.reason:
+                status, document = 410 if is_stream else 404, {"title": "No such session"}
+            elif request.method == "DELETE":
+                self._end(book, "disconnect")
+                document = {"billed_seconds": book.seconds, "reason": book.reason}
 
         if fault in ("reset", "rubbish"):
-            if status == 201:
-                self.unanswered.add(session_id)
             request.transport.write(self._random.randbytes(200) if fault == "rubbish" else b"")
             request.transport.close()
             return web.Response()
-        if request.path.endswith("/events") and status == 200:
-            event = b"id: %s\ndata: %s\n\n" % (b"0" * 5000, body)
-            return await self.events(request, [event * 10, lambda: asyncio.sleep(0.02)] * 200)
-        response = web.StreamResponse(status=status, headers={"location": session_id})
+        if is_stream and status == 200:
+            return await self._stream(request, book)
+        body = json.dumps(document | {"owner": book.terms["owner"]}).encode()
+        headers = {"location": book.id, "content-type": "application/json"}
+        response = web.StreamResponse(status=status, headers=headers)
         await response.prepare(request)
         for piece in (body[:5], body[5:9], body[9:]):
             await asyncio.sleep(HANG_SECONDS / 3 if fault == "trickle" else 0)
             await response.write(piece[1:] if fault == "garble" else piece)
         return response
 
-    async def _create(self, body: dict) -> dict:
-        self.nonces[body["nonce"]] += 1
-        if body["vanishes"]:
+    async def _create(self, request: web.Request) -> dict:
+        terms = await request.json()
+        self.nonces[terms["nonce"]] += 1
+        if terms.get("vanishes"):
             # A client that leaves after the reply is sent looks to any server like one that got it.
-            while body["nonce"] not in self.departed:
+            while terms["nonce"] not in self.departed:
                 await asyncio.sleep(0.02)
             await asyncio.sleep(0.3)
         created = self.created()
-        self.creates[created["session_id"]] = body
+        cap = request.headers["x-api-key"].partition("capped-at-")[2] or "inf"
+        book = Book(created["session_id"], terms, float(cap))
+        self.books[book.id] = self._by_nonce[terms["nonce"]] = book
+        self._watch(book)
         return created
+
+    def _watch(self, book: Book) -> None:
+        if book.reason:
+            return
+        if reason := book.reason_to_end():
+            self._end(book, reason)
+        else:
+            asyncio.get_running_loop().call_later(0.25, self._watch, book)
+
+    def _end(self, book: Book, reason: str) -> None:
+        book.last_frame, book.reason = book.last_frame or time.monotonic(), reason
+        self.live.discard(book.id)
+        book.over.set()
+
+    async def _stream(self, request: web.Request, book: Book) -> web.StreamResponse:
+        def event(name: str, **fields: object) -> bytes:
+            data = json.dumps({"owner": book.terms["owner"], "seconds": book.seconds, **fields})
+            return f"event: {name}\ndata: {data}\n\n".encode()
+
+        response = web.StreamResponse(headers={"content-type": "text/event-stream"})
+        await response.prepare(request)
+        floods = book.terms.get("floods")  # Soon fills the buffers of a client that never reads.
+        while not book.reason:
+            padding = b"id: %s\ndata: {}\n\n" % (b"0" * 5000) * 10 if floods else b""
+            await response.write(event("generation_tick") + padding)
+            try:
+                await asyncio.wait_for(book.over.wait(), 0.02 if floods else TICK_SECONDS)
+            except TimeoutError:
+                continue
+        await response.write(event("generation_ended", reason=book.reason))
+        return response

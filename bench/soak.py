@@ -1,210 +1,311 @@
-"""Two replicas on Redis, while everything around them fails. Prints what it counted.
+"""Three deployments at once, each of two replicas on Redis. Prints what it counted.
 
-The `steady` replica lives throughout, so its sockets, tasks and memory can be compared. The other
-is killed again and again. The tenant `loyal` calls only the steady one.
+`calm` has only bad clients. `kills` adds killed replicas, and restarts of a Redis with AOF. `storm`
+adds a faulty provider and a flood of short sessions, and its Redis forgets everything. In each, the
+`steady` replica lives throughout, so its sockets, tasks and memory can be compared.
 """
 
 import argparse
 import asyncio
 import itertools
-import json
+import os
 import random
 import sys
+import tempfile
 import time
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
-import aiohttp
-
+from bench import soak_audit
 from bench.chaos import Chaos
 from bench.rig import kibibytes
-from tests.support.proxies import Proxy, auth, configuration, upstream
+from bench.soak_audit import Audit, differences, recorded
+from bench.soak_clients import HABITS, PESTS, VIEWERS, Clients
+from proxy.accounts.webhook_receivers import receivers_of
+from proxy.providers import load_config
+from proxy.store import open_store
+from proxy.telemetry.metrics import Metrics
+from tests.support.processes import free_port, run_command
+from tests.support.proxies import Proxy, auth, configuration, tenant, upstream
+from tests.support.receivers import Receiver
 from tests.support.redis_servers import Redis
-from tests.support.scripted import CREATE, SESSIONS
-from tests.support.sockets import request
 
-TENANTS = ["loyal", "roaming", "wandering"]
-CLIENTS = 24
+SECONDS = 150
+NEEDLESS = "estimates with no kill or fault"
 FAILURES = [
+    soak_audit.MISSING,
+    soak_audit.TWICE,
+    soak_audit.DIFFERENT,
+    soak_audit.OUT_OF_BOUNDS,
+    soak_audit.DISAGREE,
+    NEEDLESS,
     "replies with status 500",
     "sessions created twice",
     "sessions orphaned by the living replica",
     "replies that crossed tenants",
+    "sessions never closed",
+    "webhooks never delivered",
     "slots leaked",
     "sockets leaked",
     "tasks leaked",
     "streams, requests or bytes still held",
 ]
+RECORDED = "% of the provider's seconds recorded"
+LEAST_RECORDED = 99  # In `kills`, over the whole of SECONDS.
+_SETTLE_SECONDS = 60
 
 
-class Soak:
-    def __init__(self, provider: Chaos, redis: Redis, steady: Proxy, victim: Proxy) -> None:
-        self.provider, self.redis, self.steady, self.victim = provider, redis, steady, victim
+@dataclass(frozen=True)
+class Phase:
+    viewers_a_second: float
+    video_seconds: tuple[float, float]  # Drawn evenly from this range.
+    kill_every: float | None = None  # Redis restarts halfway between two kills.
+    keeps_aof: bool = True
+    fault_rate: float = 0
+    pests: int = 0
+
+
+def phases(seconds: float) -> dict[str, Phase]:
+    """A short run has short sessions, and still a kill and a restart."""
+    longest = min(90, seconds / 2)
+    return {
+        "calm": Phase(4, (2, min(20, longest))),
+        "kills": Phase(8, (longest / 3, longest), kill_every=min(40, seconds * 1.5)),
+        "storm": Phase(2, (2, min(20, longest)), min(20, seconds * 1.5), False, 0.08, pests=12),
+    }
+
+
+class Soak(ExitStack):
+    def __init__(self, phase: Phase, folder: Path) -> None:
+        super().__init__()
+        self.phase, self.folder = phase, folder
         self.counts: Counter[str] = Counter(dict.fromkeys(FAILURES, 0))
-        self._random = random.Random(1)
-        self._nonces = map(str, itertools.count())
+
+    def start(self) -> None:
+        phase = self.phase
+        self.provider = self.enter_context(Chaos(1, phase.fault_rate))
+        self.receiver = Receiver()
+        self.receiver.keep_alive_seconds = self.provider.keep_alive_seconds
+        self.enter_context(self.receiver)
+        self.redis = self.enter_context(Redis(config="appendonly yes" * phase.keeps_aof))
+        rates = {"create": "1000000/minute", "control": "1000000/minute"}
+        tenants = {name: {"limits": rates | {"concurrent_sessions": 10}} for name in PESTS}
+        tenants |= {name: {"limits": rates | {"concurrent_sessions": 5000}} for name in VIEWERS}
+        tenants["capped"]["limits"]["max_session_seconds"] = max(10, int(phase.video_seconds[0]))
+        haste = {"timeout_seconds": 1, "create_timeout_seconds": 1} if phase.fault_rate else {}
+        config = configuration(
+            {"video": upstream("decart", self.provider, follow=True, **haste)},
+            tenants,
+            storage=self.redis.url,
+            webhooks=[self.receiver.section()],
+            admin_keys=tenant("operator")["api_keys"],
+            bounds={"stall_seconds": 1, "body_seconds": 1} if phase.pests else {},
+        )
+        self.admin_port = free_port()
+        self.steady = self.enter_context(Proxy(config | {"admin_port": self.admin_port}))
+        self.victim = self.enter_context(Proxy(config))
 
     async def run(self, seconds: float) -> None:
         idle = self._held()
-        self._deadline = time.monotonic() + seconds
-        async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as self._http:
-            clients = asyncio.gather(
-                self._wreck(seconds), *(self._client() for _ in range(CLIENTS))
-            )
+        self._end = time.monotonic() + seconds
+        self._clients = Clients(self.provider, self.steady, self.victim, self.counts)
+        async with self._clients.http, asyncio.TaskGroup() as self._tasks:
+            self._tasks.create_task(self._wreck())
+            self._tasks.create_task(self._send_viewers())
+            for _ in range(self.phase.pests):
+                self._tasks.create_task(self._send_pests())
             await asyncio.sleep(seconds / 3)
             self.counts["MiB after a third of the run"] = kibibytes(self.steady) // 1024
-            await clients
         self.counts["MiB at the end"] = kibibytes(self.steady) // 1024
-        self.provider.calm = True
-        deadline = time.monotonic() + 40
-        while any((left := self._leftovers(idle)).values()) and time.monotonic() < deadline:
-            await asyncio.sleep(0.5)
-        self.counts.update(left)
-        self.counts["sessions created twice"] = sum(n > 1 for n in self.provider.nonces.values())
-        self.counts["sessions created"] = len(self.provider.creates)
-        self.counts["sessions whose answer the provider lost"] = len(self.provider.unanswered)
-        self.counts["sessions left by a killed replica"] = self._orphans("victim")
-        self.counts["sessions taken back by the living replica"] = self.steady.output.count(
-            "session_taken_back"
+        self.provider.fault_rate = 0
+
+        config = load_config(self.steady.config_path)
+        self._outbox = receivers_of(config.webhooks)[0].name
+        self._store = open_store(
+            config.model_copy(update={"storage_timeout_seconds": 9}), Metrics()
         )
-        self.counts["provider faults"] = self.provider.faults.total()
-        logged = sum(one.output.count('"status":500') for one in (self.steady, self.victim))
-        self.counts["replies with status 500"] = max(logged, self.counts["replies with status 500"])
+        await self._store.start()
+        try:
+            self.counts.update(await self._settle(lambda: self._leftovers(idle)))
+            await self._audit()
+        finally:
+            await self._store.stop()
+        self._count_the_rest()
+
+    async def _send_viewers(self) -> None:
+        chance, habits = random.Random(1), itertools.cycle(HABITS)
+        while (left := self._end - time.monotonic()) > self.phase.video_seconds[0]:
+            seconds = min(left, chance.uniform(*self.phase.video_seconds))
+            self._tasks.create_task(self._clients.view(next(habits), seconds))
+            await asyncio.sleep(1 / self.phase.viewers_a_second)
+
+    async def _send_pests(self) -> None:
+        while time.monotonic() < self._end:
+            await asyncio.gather(self._clients.pester(), asyncio.sleep(0.4))
+
+    async def _wreck(self) -> None:
+        if not self.phase.kill_every:
+            return
+        turns = itertools.cycle([("Redis restarts", self.redis), ("replica kills", self.victim)])
+        step = self.phase.kill_every / 2
+        due = time.monotonic() + step / 4
+        while due < self._end:
+            await asyncio.sleep(due - time.monotonic())
+            name, server = next(turns)
+            server.kill()
+            await asyncio.sleep(0.5)
+            await asyncio.to_thread(server.start)
+            self.counts[name] += 1
+            due += step
+
+    async def _settle(self, leftovers: Callable[[], Awaitable[dict[str, int]]]) -> dict[str, int]:
+        deadline = time.monotonic() + _SETTLE_SECONDS
+        while True:
+            is_late = time.monotonic() > deadline
+            if is_late or not self.provider.live:
+                left = await leftovers()
+                if is_late or not any(left.values()):
+                    return left
+            await asyncio.sleep(0.5)
 
     def _held(self) -> tuple[int, float]:
-        files = Path(f"/proc/{self.steady.process.pid}/fd").iterdir()
-        return sum(1 for _ in files), self.steady.metric("tasks")
+        return _tcp_sockets(self.steady.process.pid), self.steady.metric("tasks")
 
-    def _orphans(self, via: str) -> int:
-        known = set(self.provider.live) - self.provider.unanswered
-        return sum(self.provider.creates[session]["via"] == via for session in known)
-
-    def _leftovers(self, idle: tuple[int, float]) -> dict[str, int]:
+    async def _leftovers(self, idle: tuple[int, float]) -> dict[str, int]:
         sockets, tasks = self._held()
         gauges = ("open_streams", "open_requests", "buffered_bytes", "storage_degraded")
-        return {
-            "sessions orphaned by the living replica": self._orphans("steady"),
-            "slots leaked": int(
-                self.redis.cli("zcard", "{signaling-proxy}:1:sessions:tenant:loyal:leases")
-            ),
+        live, _ = await self._store.live_sessions(None, None, None, 1000)
+        followed = sum(one.metric("sessions_followed") for one in (self.steady, self.victim))
+        return await self._undelivered() | {
+            "sessions never closed": max(len(live), int(followed)),
+            "slots leaked": int(bool(await self._store.reserve("probe", {"tenant:loyal": 1}, 0))),
             "sockets leaked": max(0, sockets - idle[0]),
             "tasks leaked": max(0, int(tasks - idle[1])),
             "streams, requests or bytes still held": int(sum(map(self.steady.metric, gauges))),
         }
 
-    async def _wreck(self, seconds: float) -> None:
-        for name, server in itertools.cycle(
-            [("Redis restarts", self.redis), ("replica kills", self.victim)]
-        ):
-            await asyncio.sleep(min(seconds / 4, 8))
-            if time.monotonic() > self._deadline:
-                return
-            server.kill()
-            await asyncio.sleep(0.5)
-            await asyncio.to_thread(server.start)
-            self.counts[name] += 1
+    async def _undelivered(self) -> dict[str, int]:
+        return {"webhooks never delivered": (await self._store.outbox(self._outbox)).waiting}
 
-    async def _client(self) -> None:
-        while time.monotonic() < self._deadline:
-            tenant = self._random.choice(TENANTS)
-            replica, vanishes = self._replica(tenant), self._random.random() < 0.1
-            via = "steady" if replica is self.steady else "victim"
-            body = CREATE | {
-                "owner": tenant,
-                "nonce": next(self._nonces),
-                "via": via,
-                "vanishes": vanishes,
-            }
-            if vanishes:
-                await self._be_rude(replica, request("POST", SESSIONS, auth(tenant), body), 0.05)
-                self.provider.departed.add(body["nonce"])
-                continue
-            status, created = await self._call(tenant, "POST", SESSIONS, body, replica)
-            if status == 201:
-                await self._use(tenant, created)
-            else:
-                await asyncio.sleep(0.05)
-
-    async def _use(self, tenant: str, created: dict) -> None:
-        path = f"{SESSIONS}/{created['session_id']}"
-        events = f"{path}/events?event_token={created['events']['event_token']}"
-        for method in ("PATCH", "GET", "PATCH"):
-            await self._call(tenant, method, path, {} if method == "PATCH" else None)
-        await self._call(tenant, "GET", events)
-        stranger = self._random.choice([other for other in TENANTS if other != tenant])
-        status, _ = await self._call(stranger, self._random.choice(["GET", "DELETE"]), path)
-        self.counts["replies that crossed tenants"] += status not in (404, None)
-        if self._random.random() < 0.06:
-            patch = request("PATCH", path, auth(tenant), {"candidates": []})
-            half_head, half_body, never_read = patch[:40], patch[:-5], request("GET", events)
-            await self._be_rude(
-                self._replica(tenant), self._random.choice([half_head, half_body, never_read]), 3
-            )
-        for _ in range(200):
-            if (await self._call(tenant, "DELETE", path))[0] in (200, 404):
-                return
-            await asyncio.sleep(0.05)
-
-    def _replica(self, tenant: str) -> Proxy:
-        return self.steady if tenant == "loyal" else self._random.choice([self.steady, self.victim])
-
-    async def _call(
-        self, tenant: str, method: str, path: str, body: object = None, replica: Proxy | None = None
-    ) -> tuple[int | None, dict]:
-        url = (replica or self._replica(tenant)).url + path
-        try:
-            async with self._http.request(method, url, json=body, headers=auth(tenant)) as reply:
-                if reply.content_type != "text/event-stream":
-                    document = await reply.json()
-                else:
-                    document = {}
-                    async for line in reply.content:
-                        if line.startswith(b"data: "):
-                            document = json.loads(line[6:])
-                            break
-        except aiohttp.ClientError:
-            return None, {}
-        self.counts["replies"] += 1
-        self.counts["replies with status 500"] += reply.status == 500
-        self.counts["replies that crossed tenants"] += document.get("owner", tenant) != tenant
-        return reply.status, document
-
-    async def _be_rude(self, replica: Proxy, data: bytes, seconds: float) -> None:
-        """Sends the bytes, reads nothing, and leaves."""
-        with suppress(OSError):
-            _, writer = await asyncio.open_connection("127.0.0.1", replica.port)
-            writer.transport.pause_reading()
-            writer.write(data)
-            await asyncio.sleep(seconds)
-            writer.transport.abort()
-            self.counts["rude clients"] += 1
-
-
-def soak(seconds: float) -> Counter[str]:
-    with Chaos(seed=1) as provider, Redis() as redis:
-        limits = {
-            "create": "1000000/minute",
-            "control": "1000000/minute",
-            "concurrent_sessions": 10,
-        }
-        config = configuration(
-            {"video": upstream("decart", provider, timeout_seconds=1, create_timeout_seconds=1)},
-            {name: {"limits": limits} for name in TENANTS},
-            storage=redis.url,
-            bounds={"stall_seconds": 1, "body_seconds": 1},
+    async def _audit(self) -> None:
+        paths = [self.folder / "steady.log", self.folder / "victim.log"]
+        for path, replica in zip(paths, (self.steady, self.victim), strict=True):
+            path.write_text(replica.output)
+        audit = Audit(self.provider.books.values(), "video")
+        logs, store = audit.read_logs(paths), await audit.read_store(self._store)
+        audit.check("the logs", logs)
+        if self.phase.keeps_aof:
+            audit.check("the store", store)
+            webhooks = audit.read_webhooks(self.receiver.received, store_forgot=False)
+            audit.check_presence("the webhooks", webhooks)
+            audit.compare("the store and the webhooks", store, webhooks)
+        billed = sum(book.seconds for book in audit.books.values())
+        self.counts[RECORDED] = round(
+            100 * recorded(store if self.phase.keeps_aof else logs) / billed, 2
         )
-        with Proxy(config) as steady, Proxy(config) as victim:
-            run = Soak(provider, redis, steady, victim)
-            asyncio.run(run.run(seconds))
-            return run.counts
+        estimates = [name for name, figure in logs.items() if figure.basis == "estimate"]
+        self.counts["estimates"] = len(estimates)
+
+        if self.phase.kill_every:
+            # A replica logs an end before it books it, and may be killed in between.
+            behind = len(differences(logs, store)) + len(logs.keys() - store.keys())
+            self.counts["sessions that load-usage restored"] = behind
+            run_command("load-usage", *paths, "--config", self.steady.config_path, check=True)
+            store = await audit.read_store(self._store)
+        else:
+            audit.findings[NEEDLESS] = {name: str(logs[name]) for name in estimates}
+        if not self.phase.keeps_aof:
+            url = f"http://127.0.0.1:{self.admin_port}/v1/admin/webhooks/resend"
+            period = {"from": _day(time.time() - 86400), "to": _day(time.time())}
+            self.steady.http.post(url, json=period, headers=auth("operator")).raise_for_status()
+            self.counts.update(await self._settle(self._undelivered))
+            webhooks = audit.read_webhooks(self.receiver.received, store_forgot=True)
+            audit.check_presence("the webhooks", webhooks)
+        audit.check("the store", store)
+        audit.compare("the logs and the store", logs, store)
+
+        audit.findings["sessions orphaned by the living replica"] = {
+            name: f"left to end by {book.reason}"
+            for name, book in audit.books.items()
+            if book.terms["via"] == "steady" and book.is_answered and book.reason != "disconnect"
+            if book.terms["nonce"] not in self._clients.answered
+        }
+        for promise, findings in audit.findings.items():
+            self.counts[promise] = len(findings)
+            for name, finding in list(findings.items())[:5]:
+                print(f"{self.folder.name}: {promise}: {name}: {finding}", file=sys.stderr)
+
+    def _count_the_rest(self) -> None:
+        counts, books = self.counts, self.provider.books.values()
+        counts["sessions created twice"] = sum(n > 1 for n in self.provider.nonces.values())
+        counts["sessions created"] = len(books)
+        counts["sessions whose answer the provider lost"] = sum(not b.is_answered for b in books)
+        counts["seconds that the provider billed"] = round(sum(book.seconds for book in books))
+        adopted = sum(one.metric("sessions_adopted_total") for one in (self.steady, self.victim))
+        counts["sessions adopted by the two last replicas"] = int(adopted)
+        counts["sessions taken back by the living replica"] = self.steady.output.count(
+            "session_taken_back"
+        )
+        counts["provider faults"] = self.provider.faults.total()
+        logged = sum(one.output.count('"status":500') for one in (self.steady, self.victim))
+        counts["replies with status 500"] = max(logged, counts["replies with status 500"])
+
+
+def _tcp_sockets(pid: int) -> int:
+    """The HTTP library opens a few files of other kinds at its first request, and keeps them."""
+    count = 0
+    for file in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(OSError):
+            count += os.getxattr(file, "system.sockprotoname").startswith(b"TCP")
+    return count
+
+
+def _day(moment: float) -> str:
+    return time.strftime("%Y-%m-%d", time.gmtime(moment))
+
+
+def soak(seconds: float, chosen: dict[str, Phase], logs: Path) -> dict[str, Counter[str]]:
+    def run(name: str) -> Counter[str]:
+        (logs / name).mkdir(parents=True, exist_ok=True)
+        with Soak(chosen[name], logs / name) as one:
+            one.start()
+            asyncio.run(one.run(seconds))
+            return one.counts
+
+    with ThreadPoolExecutor() as threads:
+        return dict(zip(chosen, threads.map(run, chosen), strict=True))
+
+
+def main() -> bool:
+    parser = argparse.ArgumentParser(prog="python -m bench.soak", description=__doc__)
+    parser.add_argument("--seconds", type=float, default=SECONDS)
+    parser.add_argument("--only", choices=list(phases(SECONDS)))
+    parser.add_argument("--logs", type=Path, metavar="FOLDER", help="keep the replicas' logs there")
+    options = parser.parse_args()
+    chosen = {
+        name: p for name, p in phases(options.seconds).items() if options.only in (None, name)
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        results = soak(options.seconds, chosen, options.logs or Path(folder))
+
+    rows = {
+        "": list(chosen),
+        "---": ["---"] * len(chosen),
+        "seconds of video": ["{:g} to {:g}".format(*p.video_seconds) for p in chosen.values()],
+        "seconds between kills": [f"{p.kill_every or '-'}" for p in chosen.values()],
+    }
+    for name in dict.fromkeys([*FAILURES, *sorted(set().union(*results.values()))]):
+        rows[name] = [f"{counts[name]:,}" for counts in results.values()]
+    for name, cells in rows.items():
+        print("|", " | ".join([name, *cells]), "|")
+    is_judged = "kills" in results and options.seconds >= SECONDS
+    is_short = is_judged and results["kills"][RECORDED] < LEAST_RECORDED
+    return is_short or any(counts[name] for counts in results.values() for name in FAILURES)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m bench.soak", description=__doc__)
-    parser.add_argument("--seconds", type=float, default=240)
-    counts = soak(parser.parse_args().seconds)
-    print(
-        "| Count | |\n|---|---|", *(f"| {name} | {n:,} |" for name, n in counts.items()), sep="\n"
-    )
-    sys.exit(any(counts[name] for name in FAILURES))
+    sys.exit(main())

@@ -43,7 +43,7 @@ LATE = [
 ]
 
 
-@pytest.fixture(params=["sqlite"])
+@pytest.fixture(params=["sqlite", "redis"])
 def storage(request):
     if request.param == "sqlite":
         return "sqlite:///books.db"
