@@ -57,6 +57,7 @@ FAILURES = [
 RECORDED = "% of the provider's seconds recorded"
 LEAST_RECORDED = 99  # In `kills`, over the whole of SECONDS.
 _SETTLE_SECONDS = 60
+_POOL_TASKS = 2  # They watch the idle connections to the provider and the receiver.
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ class Soak(ExitStack):
             {"video": upstream("decart", self.provider, follow=True, **haste)},
             tenants,
             storage=self.redis.url,
+            log={"level": "info"},
             webhooks=[self.receiver.section()],
             admin_keys=tenant("operator")["api_keys"],
             bounds={"stall_seconds": 1, "body_seconds": 1} if phase.pests else {},
@@ -184,7 +186,7 @@ class Soak(ExitStack):
             "sessions never closed": max(len(live), int(followed)),
             "slots leaked": int(bool(await self._store.reserve("probe", {"tenant:loyal": 1}, 0))),
             "sockets leaked": max(0, sockets - idle[0]),
-            "tasks leaked": max(0, int(tasks - idle[1])),
+            "tasks leaked": max(0, int(tasks - idle[1] - _POOL_TASKS)),
             "streams, requests or bytes still held": int(sum(map(self.steady.metric, gauges))),
         }
 
@@ -198,6 +200,7 @@ class Soak(ExitStack):
         audit = Audit(self.provider.books.values(), "video")
         logs, store = audit.read_logs(paths), await audit.read_store(self._store)
         audit.check("the logs", logs)
+        self.counts["creates cut short by a kill"] = len(audit.cut_short)
         if self.phase.keeps_aof:
             audit.check("the store", store)
             webhooks = audit.read_webhooks(self.receiver.received, store_forgot=False)

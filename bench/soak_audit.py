@@ -39,14 +39,19 @@ class Audit:
         }
         self.findings: dict[str, dict[str, str]] = defaultdict(dict)
         self.due: set[str] = set()  # The sessions that must be closed everywhere.
+        self.cut_short: set[str] = set()
 
     def read_logs(self, paths: Iterable[Path]) -> Figures:
         totals = Totals()
         for path in paths:
             read_records(str(path), lambda place: self._find(MISSING, place, "damaged"), totals.add)
-        # One that never had a frame is due only if the proxy got as far as to record it.
-        with_video = {name for name, book in self.books.items() if book.first_frame}
-        self.due = with_video | totals.sessions.keys()
+        for name, book in self.books.items():
+            logged = totals.sessions.get(name)
+            if book.first_frame or (logged and logged.closed):
+                self.due.add(name)
+            elif book.is_answered:
+                # Its client got no answer, and so no video.
+                (self.cut_short if book.terms["via"] == "victim" else self.due).add(name)
         return {
             name: Figure(closed.basis, closed.seconds, closed.max_seconds)
             for name, session in totals.sessions.items()
