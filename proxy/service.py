@@ -20,6 +20,7 @@ from proxy.providers import upstreams_of
 from proxy.relay.forwarded import Gateways
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.replica import Sessions
+from proxy.sessions.sockets import Sockets
 from proxy.store import open_store
 from proxy.telemetry import logs, traces
 from proxy.telemetry.metrics import Metrics
@@ -47,6 +48,9 @@ class Service:
         self._limiter = Limiter(config, self.rates, metrics)
         self.sessions = Sessions(
             config, store, metrics, self.rates, self.webhooks, self.revocations, self._forwarder
+        )
+        self.sockets = Sockets(
+            self.sessions.life, self._forwarder, self.rates, self._limiter.memory
         )
         self._starting = asyncio.Lock()
 
@@ -90,6 +94,7 @@ class Service:
             self._limiter,
             forwarder,
             self.sessions.life,
+            self.sockets,
         )
 
     async def stop(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 from proxy.accounts.scopes import RateName
 from proxy.config.schema import TenantConfig, UpstreamConfig
+from proxy.dialect.dialogue import Dialogue, Parting
 from proxy.dialect.outcomes import Outcome, Over, Usage
 from proxy.dialect.refusals import says_gone
 from proxy.errors import ProxyError
@@ -64,7 +65,7 @@ class Route:
     name: str
     method: str
     path: str
-    handler: Callable[[Call], Exchange | EventFeed | SocketFeed | Reply]
+    handler: Callable[[Call], Exchange | EventFeed | SocketFeed | Dialogue | Reply]
     summary: str
     takes: Content | None = None
     gives: Replies = field(default_factory=lambda: {200: Content()})
@@ -81,6 +82,8 @@ class Route:
     # The header of a payment, if the provider asks for one and the client then calls again.
     payment: str | None = None
     key_in_query: str | None = None  # A parameter that may carry the tenant's credential.
+    # A WebSocket's refusal, where its clients need to hear it after the handshake.
+    turn_away: Callable[[ProxyError], Parting] | None = None
     # Names a create that the provider would answer again, with the same session.
     replay_key: Callable[[Call], str | None] = lambda _call: None
 

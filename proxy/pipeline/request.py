@@ -10,6 +10,7 @@ from starlette.types import Receive, Scope, Send
 
 from proxy.config.schema import Config
 from proxy.dialect.call import Call
+from proxy.dialect.dialogue import Dialogue
 from proxy.dialect.outcomes import Outcome, Undo
 from proxy.dialect.routes import EventFeed, Exchange, SocketFeed
 from proxy.errors import ClientLeft, ProxyError
@@ -24,6 +25,8 @@ from proxy.relay.messages import Json, Reply, json_reply
 from proxy.relay.websocket import relay_socket
 from proxy.sessions.forwarding import Forwarder, refuse
 from proxy.sessions.life import Life
+from proxy.sessions.socket_relay import turn_away
+from proxy.sessions.sockets import Sockets
 from proxy.telemetry.logs import where
 from proxy.telemetry.metrics import Metrics
 
@@ -44,15 +47,17 @@ class Pipeline:
     limiter: Limiter
     forwarder: Forwarder
     life: Life
+    sockets: Sockets
 
     def __call__(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         client = Client(scope, receive, send)
         client.cors = self.origins.for_anyone(client.headers.get("origin"))
         match = self.router.match(client.method, client.paths)
         upstream = match.upstream if match else self.router.nearest(client.paths)
-        return answer(
-            client, self._serve(client, match), upstream.provider.error_body, self.metrics
-        )
+        serving = self._serve(client, match)
+        if match and match.route.turn_away and client.is_websocket:
+            serving = turn_away(client, serving, match.route.turn_away)
+        return answer(client, serving, upstream.provider.error_body, self.metrics)
 
     async def _serve(self, client: Client, match: Match | None) -> Reply | None:
         """The reply, or None if it was a stream."""
@@ -102,6 +107,9 @@ class Pipeline:
         if isinstance(plan, SocketFeed):
             self.limiter.admit_stream(call, client)
             return await self._relay_socket(call, plan, client)
+        if isinstance(plan, Dialogue):
+            await self.sockets.serve(call, plan, client, self.limiter.admit_stream)
+            return None
         if route.creates:
             return await self.life.create(call, plan, client)
         return await self._exchange(call, plan, client)

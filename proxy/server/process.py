@@ -21,6 +21,7 @@ from proxy.config.schema import Config
 from proxy.server.protocol import bounded_protocol
 from proxy.server.reloading import Reloader
 from proxy.service import Service
+from proxy.sessions.socket_relay import CLOSE_SECONDS, FIGURE_SECONDS
 from proxy.telemetry.logs import log
 
 _OTHER_FILES = 64  # Listeners, the operator's connections, Redis, DNS and the interpreter's own.
@@ -101,6 +102,7 @@ class Server(uvicorn.Server):
         await self._serve_on(self.service.config.shutdown_delay_seconds)
         await self.service.sessions.drain()
         await self._stop_listening(sockets or [])
+        await self._close_socket_sessions()
         self.config.timeout_graceful_shutdown = self.service.config.grace_seconds
         for task in self._tasks:
             task.cancel()
@@ -125,6 +127,15 @@ class Server(uvicorn.Server):
             _LAST_CALL_SECONDS,
             until=lambda: all(getattr(connection, "cycle", True) for connection in connections),
         )
+
+    async def _close_socket_sessions(self) -> None:
+        """No other replica can take them over, so they get their time and are then settled."""
+        sockets = self.service.sockets
+        if sockets:
+            await self._serve_on(self.service.config.shutdown_socket_seconds, lambda: not sockets)
+        sockets.close()
+        if sockets:
+            await self._serve_on(FIGURE_SECONDS + CLOSE_SECONDS, until=lambda: not sockets)
 
     async def _serve_on(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         deadline = monotonic() + seconds

@@ -31,7 +31,7 @@ class Call:
 
 
 @asynccontextmanager
-async def python_sdk(url, key, model="lucy-2.5", **options):
+async def python_sdk(url, key, model, **options):
     """A connected call whose prompt is "red"."""
     assert url.startswith("http://127.0.0.1:")
     call, source = Call(), rtc.VideoSource(320, 240)

@@ -6,15 +6,16 @@ from urllib.parse import urlsplit
 
 HERE = Path(__file__).parent
 
-_CONNECT = """async ({url, apiKey, model}) => {
+_CONNECT = """async ({url, apiKey, model, imageBytes}) => {
   window.seen = {states: [], errors: [], ticks: []};
   const client = Decart.createDecartClient({
     apiKey, baseUrl: url, realtimeBaseUrl: url.replace("http", "ws"), telemetry: false,
   });
   const camera = await navigator.mediaDevices.getUserMedia({video: {width: 320, height: 240}});
+  const image = imageBytes ? new Blob([new Uint8Array(imageBytes)]) : undefined;
   window.call = await client.realtime.connect(camera, {
     model: {...Decart.models.realtime("lucy-latest"), name: model},
-    initialState: {prompt: {text: "red"}},
+    initialState: {prompt: {text: "red"}, image},
     onRemoteStream: (stream) => { document.querySelector("video#remote").srcObject = stream; },
     onConnectionChange: (state) => seen.states.push(state),
   });
@@ -53,8 +54,8 @@ class SdkTab:
         page.goto(origin)
         page.add_script_tag(content=script)
 
-    def connect(self, url, key, model="lucy-2.5"):
-        self.run(_CONNECT, {"url": url, "apiKey": key, "model": model})
+    def connect(self, url, key, model, image_bytes=0):
+        self.run(_CONNECT, {"url": url, "apiKey": key, "model": model, "imageBytes": image_bytes})
 
     def outside_contacts(self):
         return self._outside + self.run("iceServers")

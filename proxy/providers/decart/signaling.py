@@ -2,14 +2,12 @@
 
 import re
 import time
-from typing import Any, cast
+from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 import orjson
-from pydantic import Field
 
-from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
-from proxy.config.values import BaseUrl, IceHost, ModelName
+from proxy.config.schema import TenantConfig
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, seconds_until
 from proxy.dialect.outcomes import Alive, Opened, Over, Usage
@@ -26,57 +24,40 @@ from proxy.dialect.routes import (
     Ticket,
 )
 from proxy.dialect.white_label import map_ice_host
-from proxy.errors import ProxyError, account_empty, bad_reply, forbidden, invalid, key_refused
+from proxy.errors import (
+    ProxyError,
+    account_empty,
+    bad_reply,
+    key_refused,
+    no_such_session,
+)
+from proxy.providers.decart import stream as sdk
+from proxy.providers.decart.terms import (
+    LONGEST_CAP,
+    DecartConfig,
+    choose_model,
+    config_of,
+    mint_cap,
+)
 from proxy.relay.events import Event
 from proxy.relay.messages import Answer, Json, Reply, parse_json, parse_object
 from proxy.relay.sse import EVENT_STREAM
 
 SESSIONS = "/v1/realtime/sessions"
-# A capped session answers only to the client token that created it, which lives an hour at most.
-_TOKEN_SECONDS = 3600
-_LONGEST_CAP = _TOKEN_SECONDS - 60
-
-
-class DecartConfig(KeyedUpstreamConfig):
-    base_url: BaseUrl = "https://api.decart.ai"
-    models: dict[ModelName, ModelName] | None = Field(None, min_length=1)
-    ice_hosts: dict[IceHost, IceHost] = Field({})
-
-
-def _config(call: Call) -> DecartConfig:
-    return cast(DecartConfig, call.upstream.config)
 
 
 def create(call: Call) -> Exchange:
     body = call.json()
-    model, aliases = body.get("model"), _config(call).models
-    if not isinstance(model, str) or not 0 < len(model) <= 128:
-        raise invalid("model must be the name of a model.")
-    if aliases is not None and model not in aliases:
-        offered = ", ".join(filter(call.caller.may_use_model, aliases)) or "none"
-        raise ProxyError(422, "unsupported_model", f"No such model. Available: {offered}.")
-    if not call.caller.may_use_model(model):
-        raise forbidden("This credential may not use that model.")
+    model, body["model"] = choose_model(call, body.get("model"))
     call.note(body.get("prompt"), body.get("image_data"))
-    body["model"] = aliases[model] if aliases else model
     call.rewrite_body(body)
-    call.hide(body["model"], model)
     return _open(call, model, body["model"])
 
 
 def _open(call: Call, model: str, provider_model: str) -> Exchange:
-    forward, token = call.forward(), None
-    cap = call.max_seconds and min(call.max_seconds, _LONGEST_CAP)
-    if cap:
-        terms = {
-            "expiresIn": min(cap + 300, _TOKEN_SECONDS),
-            "allowedModels": [provider_model],
-            "constraints": {"realtime": {"maxSessionDuration": cap}},
-        }
-        token = (yield call.ask("POST", "/v1/client/tokens", terms)).json()["apiKey"]
-        if not re.fullmatch(r"[!-~]+", token):
-            raise bad_reply("the client token is unusable")
-        call.hide(token)
+    forward = call.forward()
+    token, cap = yield from mint_cap(call, provider_model)
+    if token:
         forward.headers |= _sign(token)
     answer = yield forward
     call = call.about(_session_id(answer), credential=token, model=model, max_seconds=cap)
@@ -116,6 +97,8 @@ def _pass_on(call: Call) -> Exchange:
 
 
 def show(call: Call) -> Exchange:
+    if sdk.is_socket(call.session):
+        raise no_such_session()  # The provider's 404 would free a live session's slot.
     answer = yield call.forward()
     state = answer.json()
     is_over = state.get("status") in ("ended", "closed", "expired", "failed")
@@ -213,13 +196,13 @@ def _public(call: Call, document: Any) -> Any:
 
 
 def _hide_model(call: Call) -> None:
-    aliases, session = _config(call).models, call.known_session
+    aliases, session = config_of(call).models, call.known_session
     if aliases and session and session.model and session.model in aliases:
         call.hide(aliases[session.model], session.model)
 
 
 def _ice_server(call: Call, server: Any) -> Any:
-    hosts = _config(call).ice_hosts
+    hosts = config_of(call).ice_hosts
     urls = server.get("urls") if isinstance(server, dict) else None
     if isinstance(urls, list):
         return server | {"urls": [map_ice_host(str(url), hosts) for url in urls]}
@@ -281,8 +264,8 @@ def _telltales(config: DecartConfig) -> str:
 def _caveats(config: DecartConfig, tenant: TenantConfig) -> list[str]:
     unknown = [name for name in tenant.models or [] if config.models and name not in config.models]
     caveats = [f"models lists {name}, which is not a public name there" for name in unknown]
-    if (tenant.limits.max_session_seconds or 0) > _LONGEST_CAP:
-        caveats.append(f"max_session_seconds acts as {_LONGEST_CAP}, the provider's longest cap")
+    if (tenant.limits.max_session_seconds or 0) > LONGEST_CAP:
+        caveats.append(f"max_session_seconds acts as {LONGEST_CAP}, the provider's longest cap")
     return caveats
 
 
@@ -318,6 +301,7 @@ PROVIDER = Provider(
               takes=_IMAGE, slow=True),
         Route("delete", "DELETE", _SESSION, delete, "End the session, and get its summary",
               gives={200: _SUMMARY}, rate=None),
+        *sdk.ROUTES,
     ],
     sign=_sign,
     error_body=problem,

@@ -1,0 +1,220 @@
+"""`/v1/stream`: the control socket of Decart's SDKs. Every dial is a session."""
+
+import os
+import re
+from functools import partial
+from types import NoneType
+from urllib.parse import parse_qsl, urlencode
+
+import orjson
+
+from proxy.dialect.call import Call
+from proxy.dialect.dialogue import Dialogue, Inward, Outward, Parting
+from proxy.dialect.figures import duration
+from proxy.dialect.outcomes import Opened, Over, Priced, Usage
+from proxy.dialect.routes import KIB, Exchange, Route
+from proxy.errors import ProxyError, account_empty, forbidden, invalid, key_refused
+from proxy.identity.sessions import Session
+from proxy.providers.decart.terms import choose_model, mint_cap
+from proxy.relay.messages import Forward, Json, Reply, parse_object
+
+_POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
+_ID_PREFIX = "socket:"  # The provider names a session late or never, so the proxy names it.
+_FREE_CANDIDATES = 100  # They come one to a message, where HTTP takes them in batches.
+_SMALL_BYTES = 256 * KIB  # A message, less its image.
+
+_QUERY = {
+    "resolution": ("720p", "1080p"),
+    "speed": ("fast",),
+    "livekit_early_room_info": ("true", "false"),
+    "livekit_server_codec": ("vp8", "vp9", "h264"),
+}
+_TEXT, _FLAG = (str, NoneType), (bool, NoneType)
+_FROM_CLIENT: dict[str, dict[str, tuple[type, ...]]] = {
+    "livekit_join": {
+        "passthrough": _FLAG,
+        "client_capabilities": (dict, NoneType),
+        "initial_state": (dict, NoneType),
+    },
+    "prompt": {"prompt": _TEXT, "enhance_prompt": _FLAG},
+    "set_image": {"image_data": _TEXT, "prompt": _TEXT, "enhance_prompt": _FLAG},
+    "offer": {"sdp": _TEXT},
+    "ice-candidate": {"candidate": (dict, NoneType)},
+}
+_STEERING = ("prompt", "set_image")
+_FROM_PROVIDER = (
+    *("queue_position", "livekit_room_info", "prompt_ack", "set_image_ack", "error"),
+    *("generation_started", "generation_tick", "generation_ended"),
+    *("ready", "session_id", "offer", "answer", "ice-candidate"),
+)
+_NO_CREDIT = re.compile(r"insufficient[ _]credit", re.IGNORECASE)
+_BAD_KEY = re.compile(r"api key|unauthorized|\b401\b", re.IGNORECASE)
+
+
+class Stream(Dialogue):
+    def __init__(self, call: Call) -> None:
+        query = dict(parse_qsl(call.query))
+        self._call = call
+        self._model, provider_model = choose_model(call, query.get("model"))
+        self._query = {"model": provider_model} | _options(call, query)
+        self._opened_with: str | None = None
+        self._candidates = 0
+        if agent := self._query.get("user_agent"):
+            self.redialer = f"{self._model} {agent}"
+
+    def prepare(self) -> Exchange:
+        call = self._call
+        token, cap = yield from mint_cap(call, self._query["model"])
+        query = urlencode({"api_key": token or call.upstream.key} | self._query)
+        self.forward = Forward("GET", f"{call.provider_url()}?{query}", {})
+        name = _ID_PREFIX + os.urandom(16).hex()
+        self._call = call.about(name, credential=token, model=self._model, max_seconds=cap)
+        yield Opened(self._call.session)
+        if speed := self._query.get("speed"):
+            yield Priced(speed)
+        return Reply(101)
+
+    def from_client(self, message: bytes) -> Inward:
+        try:
+            document = _listed(parse_object(message))
+        except ValueError as error:
+            raise invalid(f"A message {error}.") from None
+        if document is None:
+            return Inward(None)
+        kind, steering = document["type"], document.get("initial_state") or document
+        prompt, image = steering.get("prompt"), steering.get("image_data")
+        # Written anew, so that the provider reads exactly what has been checked.
+        checked = orjson.dumps(document)
+        if len(checked) - len(image or "") > _SMALL_BYTES:
+            cause = f"Apart from its image, a message may have {_SMALL_BYTES} bytes."
+            raise ProxyError(413, "too_large", cause)
+        self._call.note(prompt, image)
+        if kind in _STEERING:
+            return Inward(checked, decline=partial(_failed_ack, kind, prompt))
+        if kind == "ice-candidate":
+            self._candidates += 1
+            return Inward(checked, is_counted=self._candidates > _FREE_CANDIDATES)
+        # A second join might be a second session under one slot. A later offer restarts ICE.
+        earlier, self._opened_with = self._opened_with, kind
+        if earlier and "livekit_join" in (earlier, kind):
+            raise invalid("A socket carries one session, so it can join only once.")
+        return Inward(checked, is_counted=earlier is not None)
+
+    def from_provider(self, message: bytes) -> Outward:
+        try:
+            document = parse_object(message)
+        except ValueError:
+            return Outward(None)
+        kind = document.get("type")
+        if kind not in _FROM_PROVIDER:
+            return Outward(None)
+        self.is_connected |= kind in ("livekit_room_info", "answer")
+        return Outward(orjson.dumps(self._public(document)).decode(), _meter(document))
+
+    def reword(self, close_reason: str) -> str:
+        fault = self._operators_fault(close_reason)
+        return fault.code if fault else str(self._call.scrub(close_reason))
+
+    def _public(self, document: Json) -> Json:
+        call = self._call
+        for name in ("session_id", "room_name"):
+            if isinstance(private := document.get(name), str):
+                # Not the sealed id: no HTTP route may act on this session.
+                call.hide(private, call.session.fingerprint)
+        public: Json = call.scrub(document)
+        public["type"] = document["type"]
+        if document["type"] == "livekit_room_info":
+            public |= {name: document.get(name) for name in ("livekit_url", "token")}
+        if fault := self._operators_fault(document.get("error")):
+            public["error"] = _words(fault)
+        if self._operators_fault(document.get("reason")):
+            public["reason"] = "error"
+        return public
+
+    def _operators_fault(self, text: object) -> ProxyError | None:
+        """Words about the operator's account would mislead the client, and must raise an alert."""
+        if _NO_CREDIT.search(str(text)):
+            self._call.trace.error = account_empty()
+        elif _BAD_KEY.search(str(text)) and not self.is_connected:
+            self._call.trace.error = key_refused(401)
+        else:
+            return None
+        return self._call.trace.error
+
+
+def is_socket(session: Session) -> bool:
+    return session.id.startswith(_ID_PREFIX)
+
+
+def _options(call: Call, query: dict[str, str]) -> dict[str, str]:
+    options = {name: query[name] for name in _QUERY if name in query}
+    for name, value in options.items():
+        if value not in _QUERY[name]:
+            raise invalid(f"{name} must be {' or '.join(_QUERY[name])}.")
+    if (speed := options.get("speed")) and speed not in call.caller.config.tiers:
+        raise ProxyError(403, "tier_refused", f"This account may not use speed={speed}.")
+    if re.fullmatch(r"[ -~]{1,256}", agent := query.get("user_agent", "")):
+        options["user_agent"] = agent
+    return options
+
+
+def _listed(document: Json, kinds: tuple[str, ...] = tuple(_FROM_CLIENT)) -> Json | None:
+    """A client's message with its listed fields only, or None if its type is not listed."""
+    if (kind := document.get("type")) not in kinds:
+        return None
+    if document.get("image_ref") is not None:
+        raise forbidden("image_ref cannot be used here: send the image itself.")
+    listed: Json = {"type": kind}
+    for name, types in _FROM_CLIENT[kind].items():
+        if name in document:
+            if not isinstance(document[name], types):
+                raise invalid(f"The {name} of a {kind} message has the wrong type.")
+            listed[name] = document[name]
+    if state := listed.get("initial_state"):
+        listed["initial_state"] = _listed(state, _STEERING)
+    if able := listed.get("client_capabilities"):
+        listed["client_capabilities"] = {"frame_timing": able.get("frame_timing") is True}
+    return listed
+
+
+def _meter(document: Json) -> Usage | Over | None:
+    kind, seconds = document["type"], duration(document.get("seconds"))
+    if kind == "generation_ended":
+        reason = document.get("reason")
+        return Over(seconds, reason if isinstance(reason, str) else None, kind)
+    return Usage(seconds, kind) if kind == "generation_tick" else None
+
+
+def _failed_ack(kind: str, prompt: str | None, error: ProxyError) -> str:
+    ack = {"type": f"{kind}_ack", "success": False, "error": _words(error)}
+    return orjson.dumps(ack | {"prompt": prompt} if kind == "prompt" else ack).decode()
+
+
+def _words(error: ProxyError) -> str:
+    """Both SDKs dial again after any error, unless its text has words such as "not allowed"."""
+    return f"{'Not allowed: ' if error.status < 500 else ''}{error.message} ({error.code})"
+
+
+def _turn_away(error: ProxyError) -> Parting:
+    message: Json = {"type": "error", "error": _words(error), "code": error.code} | error.details
+    if error.retry_after:
+        message["retry_after"] = error.retry_after
+    text = orjson.dumps(message).decode()
+    if error.status < 500:
+        return Parting(_POLICY_VIOLATION, f"not allowed: {error.code}", text)
+    return Parting(_TRY_AGAIN_LATER, error.code, text)
+
+
+def _watch(_: Call) -> Reply:
+    """All tenants share one account, in which a room's name is all that a viewer needs."""
+    raise forbidden("Watching a stream is not allowed here.")
+
+
+# fmt: off
+ROUTES = [
+    Route("stream", "GET", "/v1/stream", Stream, "Run a session over the SDKs' WebSocket",
+          gives={101: None}, query=("api_key", "model", *_QUERY, "user_agent"), rate="create",
+          creates=True, websocket=True, key_in_query="api_key", turn_away=_turn_away),
+    Route("watch", "POST", "/watch-stream/{room}", _watch, "Always refused", gives={}, local=True),
+]
+# fmt: on

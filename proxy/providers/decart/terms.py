@@ -1,0 +1,61 @@
+"""The terms of a new session, whichever way it is made: its model, and the token that caps it."""
+
+import re
+from collections.abc import Generator
+from typing import cast
+
+from pydantic import Field
+
+from proxy.config.schema import KeyedUpstreamConfig
+from proxy.config.values import BaseUrl, IceHost, ModelName
+from proxy.dialect.call import Call
+from proxy.errors import ProxyError, bad_reply, forbidden, invalid
+from proxy.relay.messages import Answer, Forward
+
+# A capped session answers only to the client token that created it, which lives an hour at most.
+_TOKEN_SECONDS = 3600
+LONGEST_CAP = _TOKEN_SECONDS - 60
+
+
+class DecartConfig(KeyedUpstreamConfig):
+    base_url: BaseUrl = "https://api.decart.ai"
+    models: dict[ModelName, ModelName] | None = Field(None, min_length=1)
+    ice_hosts: dict[IceHost, IceHost] = Field({})
+
+
+def config_of(call: Call) -> DecartConfig:
+    return cast(DecartConfig, call.upstream.config)
+
+
+def choose_model(call: Call, model: object) -> tuple[str, str]:
+    """Its public name and the provider's, if the caller may use it."""
+    aliases = config_of(call).models
+    if not isinstance(model, str) or not 0 < len(model) <= 128:
+        raise invalid("model must be the name of a model.")
+    if aliases is not None and model not in aliases:
+        offered = ", ".join(filter(call.caller.may_use_model, aliases)) or "none"
+        raise ProxyError(422, "unsupported_model", f"No such model. Available: {offered}.")
+    if not call.caller.may_use_model(model):
+        raise forbidden("This credential may not use that model.")
+    provider_model = aliases[model] if aliases else model
+    call.hide(provider_model, model)
+    return model, provider_model
+
+
+def mint_cap(
+    call: Call, provider_model: str
+) -> Generator[Forward, Answer, tuple[str, int] | tuple[None, None]]:
+    """A client token under which the provider ends the session in time, and that time."""
+    if not call.max_seconds:
+        return None, None
+    cap = min(call.max_seconds, LONGEST_CAP)
+    terms = {
+        "expiresIn": min(cap + 300, _TOKEN_SECONDS),
+        "allowedModels": [provider_model],
+        "constraints": {"realtime": {"maxSessionDuration": cap}},
+    }
+    token = (yield call.ask("POST", "/v1/client/tokens", terms)).json()["apiKey"]
+    if not re.fullmatch(r"[!-~]+", token):
+        raise bad_reply("the client token is unusable")
+    call.hide(token)
+    return token, cap

@@ -1,0 +1,38 @@
+"""Turns away the dial that an SDK makes by itself when the proxy has ended its session.
+
+Only a refused dial stops an SDK, and nothing marks a dial as a repeat. So each end leaves a note,
+which the next dial of the same client uses up, on whichever replica it arrives.
+"""
+
+import hashlib
+from contextlib import suppress
+
+from proxy.dialect.call import Call
+from proxy.errors import ProxyError
+from proxy.store.interface import Store, StoreDown
+
+_SECONDS = 10
+_MOST_AT_ONCE = 32  # A backend may run several sessions under one key.
+
+
+class Redial:
+    def __init__(self, store: Store, call: Call, redialer: str) -> None:
+        caller, address = call.caller, call.trace.fields["client"]
+        credential = caller.credential_id or caller.key_id
+        who = (call.upstream.name, caller.tenant, caller.user, credential, address, redialer)
+        self._store = store
+        self._name = f"redial:{hashlib.sha256(ascii(who).encode()).hexdigest()[:32]}"
+
+    async def expect(self, error: ProxyError) -> None:
+        await self._store.write_note(self._name, f"{error.code} {error.message}", _SECONDS)
+        for number in range(_MOST_AT_ONCE):
+            if not await self._store.write_note(f"{self._name}:{number}", "1", _SECONDS):
+                return
+
+    async def refuse_if_expected(self) -> None:
+        with suppress(StoreDown):
+            if cause := await self._store.read_note(self._name):
+                for number in range(_MOST_AT_ONCE):
+                    if await self._store.write_note(f"{self._name}:{number}", "", 1):
+                        code, _, message = cause.partition(" ")
+                        raise ProxyError(403, code, message)

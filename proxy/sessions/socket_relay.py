@@ -1,0 +1,249 @@
+"""One open socket session: its two directions, and how it ends."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+from websockets.exceptions import ConnectionClosed
+from websockets.frames import CloseCode
+
+from proxy.accounts.budgets import EXHAUSTED
+from proxy.accounts.rates import Rates
+from proxy.dialect.call import Call
+from proxy.dialect.dialogue import Dialogue, Parting
+from proxy.dialect.outcomes import Outcome, Over
+from proxy.dialect.routes import IMAGE_BODY_BYTES
+from proxy.errors import ProxyError
+from proxy.relay.client import Client
+from proxy.relay.intake import INTAKE, Intake, too_large
+from proxy.relay.messages import Reply
+from proxy.relay.upstream import FAILURES
+from proxy.relay.websocket import Socket, sendable, tell
+from proxy.sessions.books import scopes_of
+from proxy.sessions.held import Held
+from proxy.sessions.life import Life
+from proxy.sessions.redials import Redial
+
+# An SDK leaves its media room as it closes. The provider may then send a final figure.
+FIGURE_SECONDS = 2
+CLOSE_SECONDS = 1
+_SLICE_BYTES = 128 * 1024
+RESTART = Parting(CloseCode.SERVICE_RESTART, "restarting")
+_ENDINGS = {
+    EXHAUSTED: "The budget is spent.",
+    "revoked": "The token has been revoked.",
+    "tenant_disabled": "This account is disabled.",
+}
+
+Verdict = Parting | ProxyError | None  # Why a socket is to close. None: the client has gone.
+
+
+class SocketRelay:
+    def __init__(
+        self,
+        life: Life,
+        rates: Rates,
+        call: Call,
+        dialogue: Dialogue,
+        client: Client,
+        intake: Intake,
+        socket: Socket,
+        held: Held,
+        redial: Redial | None,
+    ) -> None:
+        self._life, self._rates = life, rates
+        self._call, self._dialogue, self._held, self._redial = call, dialogue, held, redial
+        self._client, self._intake, self._socket = client, intake, socket
+        self._verdict: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
+        self._generation_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+    def decide(self, verdict: Verdict) -> None:
+        """The first one stands."""
+        if not self._verdict.done():
+            self._verdict.set_result(verdict)
+
+    async def run(self) -> None:
+        held, client = self._held, self._client
+        held.hang_up = lambda _reason: self.decide(RESTART)  # `_part` looks the reason up.
+        if held.ending:
+            held.hang_up(held.ending)
+        client.scope.setdefault("state", {})[INTAKE] = self._intake
+        if not await _accept(client):
+            self.decide(None)
+        inward = asyncio.create_task(self._pass_inward())
+        outward = asyncio.create_task(self._pass_outward())
+        try:
+            ends: list[asyncio.Future[Any]] = [self._verdict, inward, outward]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+            inward.cancel()
+            self.decide(Parting(CloseCode.INTERNAL_ERROR))
+            await self._part(self._verdict.result())
+            await self._hear_the_provider_out(outward)
+            for pump in (inward, outward):
+                if pump.done() and not pump.cancelled():
+                    pump.result()
+        finally:
+            inward.cancel()
+            outward.cancel()
+            held.hang_up = None
+            self._intake.close()
+
+    # Relay
+
+    async def _pass_inward(self) -> None:
+        try:
+            while await self._pass_one_inward():
+                self._intake.is_done_with_message()
+            self.decide(None)
+        except ProxyError as refusal:
+            self.decide(refusal.with_traceback(None))
+
+    async def _pass_one_inward(self) -> bool:
+        event = await self._client.receive()
+        if event["type"] != "websocket.receive":
+            self._client.trace.fields.setdefault("close_code", event.get("code"))
+            return False
+        if self._intake.refusal:
+            raise self._intake.refusal
+        content = _content(event.get("bytes") or event.get("text") or b"")
+        size, inward = len(content), self._dialogue.from_client(content)
+        del event, content  # One copy of a large message is enough while it is being sent.
+        if inward.is_counted and (refusal := await self._count()):
+            if inward.decline:
+                await tell(self._client, "send", text=inward.decline(refusal))
+            # Reading on at once would let a flood cost us its parsing.
+            await asyncio.sleep(0.01 + size / IMAGE_BODY_BYTES)
+        elif inward.message is not None:
+            with suppress(*FAILURES):  # The other direction finds out why.
+                await _send_text(self._socket, inward.message)
+        return True
+
+    async def _count(self) -> ProxyError | None:
+        call = self._call
+        try:
+            _, refusal = await self._rates.admit(
+                "control", scopes_of(call, call.caller.user), False
+            )
+        except ProxyError as outage:
+            refusal = outage
+        if refusal:
+            self._life.books.metrics.refusals.labels(call.upstream.name, refusal.code).inc()
+        return refusal
+
+    async def _pass_outward(self) -> None:
+        """It goes on reading the meter when the client has gone."""
+        try:
+            while True:
+                message, outcome = self._dialogue.from_provider(await self._socket.recv(False))
+                if outcome:
+                    await self._record(outcome)
+                is_wanted = message is not None and not self._verdict.done()
+                if is_wanted and not await tell(self._client, "send", text=message):
+                    self.decide(None)
+        except ConnectionClosed as closed:
+            if closed.rcvd is None:
+                self.decide(Parting(CloseCode.INTERNAL_ERROR))
+            else:
+                reason = self._dialogue.reword(closed.rcvd.reason)
+                self.decide(Parting(*sendable(closed.rcvd.code, reason, CloseCode.INTERNAL_ERROR)))
+
+    # Part
+
+    async def _part(self, verdict: Verdict) -> None:
+        """The books come first: the client may dial again at once, and must find them right."""
+        held, route = self._held, self._call.route
+        if not held.is_over:
+            await self._life.stop(held)
+        if verdict is None:
+            return
+        is_refused_anyway = False
+        if reason := held.own_reason():
+            spent = await self._spent_budget() if reason == EXHAUSTED else None
+            words = _ENDINGS.get(reason, "The session has been ended.")
+            verdict, is_refused_anyway = spent or ProxyError(403, reason, words), bool(spent)
+        if isinstance(verdict, ProxyError):
+            self._call.trace.error = verdict
+            will_redial = self._dialogue.is_connected and verdict.status < 500
+            if self._redial and will_redial and not is_refused_anyway:
+                await self._redial.expect(verdict)
+            assert route.turn_away
+            verdict = route.turn_away(verdict)
+        await _part_with(self._client, verdict)
+
+    async def _spent_budget(self) -> ProxyError | None:
+        """The refusal of a create, which says when the budget resets."""
+        try:
+            await self._life.books.budgets.cap_for(self._held.facts.tenant, self._held.facts.user)
+        except ProxyError as refusal:
+            return refusal if refusal.code == EXHAUSTED else None
+        return None
+
+    # Settle
+
+    async def _record(self, outcome: Outcome) -> None:
+        held = self._held
+        if isinstance(outcome, Over) and not self._generation_ended.done():
+            await self._life.act_on(self._call, held, outcome)
+            self._generation_ended.set_result(None)
+            # The provider's close should follow, and has a code that the client needs.
+            normal = Parting(CloseCode.NORMAL_CLOSURE)
+            asyncio.get_running_loop().call_later(CLOSE_SECONDS, self.decide, normal)
+        elif not held.is_over:
+            await self._life.act_on(self._call, held, outcome)
+        elif not self._generation_ended.done():
+            self.decide(RESTART)  # Another replica has taken this one for dead, and booked it.
+
+    async def _hear_the_provider_out(self, outward: asyncio.Task[None]) -> None:
+        """Waits a little for a final figure, closes, and reads whatever comes before the close."""
+        if self._dialogue.is_connected:
+            either = [self._generation_ended, outward]
+            await asyncio.wait(either, timeout=FIGURE_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CLOSE_SECONDS):
+                await self._socket.close()
+                await asyncio.wait([outward])
+
+
+async def turn_away(
+    client: Client, serving: Awaitable[Reply | None], form: Callable[[ProxyError], Parting]
+) -> Reply | None:
+    """Accepts a dial in order to refuse it, as a browser is not shown why a handshake failed."""
+    try:
+        return await serving
+    except ProxyError as refusal:
+        if not client.status:
+            if await _accept(client):
+                await _part_with(client, form(refusal))
+            client.status = refusal.status  # For the log and the metrics.
+        raise
+
+
+async def _part_with(client: Client, parting: Parting) -> None:
+    client.trace.fields["close_code"] = int(parting.code)
+    if parting.message:
+        await tell(client, "send", text=parting.message)
+    await tell(client, "close", code=int(parting.code), reason=parting.reason)
+
+
+async def _accept(client: Client) -> bool:
+    await client.receive()  # websocket.connect
+    client.status, client.trace.replied = 101, perf_counter()
+    return await tell(client, "accept", headers=[(b"x-request-id", client.trace.id.encode())])
+
+
+def _content(message: str | bytes) -> bytes:
+    content = message.encode() if isinstance(message, str) else message
+    if len(content) > IMAGE_BODY_BYTES:  # Under another server than ours, which has no `Intake`.
+        raise too_large(IMAGE_BODY_BYTES)
+    return content
+
+
+async def _send_text(socket: Socket, text: bytes) -> None:
+    """A large message goes in fragments, so that no layer below makes a second copy of it."""
+    if len(text) <= _SLICE_BYTES:
+        await socket.send(text, text=True)
+    else:
+        starts = range(0, len(text), _SLICE_BYTES)
+        await socket.send((text[start : start + _SLICE_BYTES] for start in starts), text=True)

@@ -1,0 +1,66 @@
+"""Decart's official Python SDK, unchanged, through the proxy."""
+
+import pytest
+from decart import DecartClient, WebRTCError
+
+from proxy.devkit.probe import Options, run_probe
+from tests.support.decart_sdk import python_sdk
+from tests.support.proxies import auth, key_of
+from tests.support.sdk_rig import (
+    BUDGET,
+    MODEL,
+    closing_record,
+    deployment,
+    newest,
+    spend_the_budget,
+)
+from tests.support.waiting import eventually
+
+
+@pytest.fixture(scope="module")
+def config(decart):
+    return deployment(decart, {"acme": {}, "thrifty": {"limits": {"budget": BUDGET}}, "other": {}})
+
+
+def dials(proxy, tenant):
+    return sorted(line["status"] for line in proxy.logs("request", route="stream", tenant=tenant))
+
+
+async def test_video_and_a_prompt_until_the_budget_stops_it(proxy, decart):
+    async with DecartClient(key_of("thrifty"), base_url=proxy.url) as backend:
+        token = (await backend.tokens.create()).api_key
+    async with python_sdk(proxy.url, token, MODEL) as call:
+        await call.until_tinted("red")
+        await call.client.set_prompt("green")
+        await call.until_tinted("green")
+        await eventually(lambda: call.ticks)
+        spend_the_budget(proxy, decart, "thrifty")
+        # It says this once it has given up dialling.
+        await eventually(lambda: call.client.get_connection_state() == "disconnected")
+        assert "budget_exhausted" in str(call.errors[-1])
+    record = closing_record(proxy, call.client.session_id)
+    assert (record["reason"], record["basis"]) == ("budget_exhausted", "provider")
+    assert record["seconds"] == decart.control("GET", "/sessions")[-2]["seconds"]
+    await eventually(lambda: dials(proxy, "thrifty") == [101, 403])
+
+
+async def test_a_session_that_is_ended_for_it_stays_ended(proxy):
+    async with python_sdk(proxy.url, key_of("other"), MODEL) as call:
+        proxy.http.delete(f"/v1/tenant/sessions/{call.client.session_id}", headers=auth("other"))
+        await eventually(lambda: call.client.get_connection_state() == "disconnected")
+    await eventually(lambda: dials(proxy, "other") == [101, 403])
+
+
+async def test_a_refusal_stops_it_at_the_first_dial(proxy):
+    with pytest.raises(WebRTCError, match="tier_refused"):
+        async with python_sdk(proxy.url, key_of("acme"), MODEL, speed="fast"):
+            pass
+    await eventually(lambda: dials(proxy, "acme") == [403])
+
+
+async def test_the_probe_takes_the_same_path(proxy, decart):
+    report = await run_probe(proxy.url, key_of("acme"), Options(seconds=1, timeout=30, sdk=True))
+    assert (report.failures, report.picture_changed) == ([], True)
+    assert report.billing.billed_seconds == newest(decart)["seconds"]
+    [failure] = (await run_probe(proxy.url, "wrong-MARKED", Options(sdk=True))).failures
+    assert (failure.name, "unauthorized" in failure.cause) == ("dial", True)
