@@ -13,11 +13,13 @@ import pytest
 import structlog
 import uvicorn
 import yaml
+from aiohttp import web
 from fastapi import FastAPI, HTTPException
+from websockets.asyncio.client import connect
 
 from proxy import Identity, create_app, load_config
 from proxy.server.listener import listen
-from tests.support.proxies import auth, configuration, upstream
+from tests.support.proxies import auth, configuration, key_of, upstream
 from tests.support.receivers import Receiver
 from tests.support.scripted import CREATE, SESSIONS
 from tests.support.waiting import eventually
@@ -190,6 +192,28 @@ async def test_another_site_cannot_spend_a_users_cookie(mounted):
         revocation = {"json": {"user": "ada"}, "headers": cookie("backend") | evil}
         assert (await http.post("/v1/tenant/revocations", **revocation)).status_code == 403
         assert (await create(http, auth("acme") | evil)).status_code == 201
+
+
+async def test_a_socket_takes_the_login_or_a_key_in_its_query(mounted, provider):
+    async def greet(request):
+        socket = web.WebSocketResponse()
+        await socket.prepare(request)
+        await socket.send_json({"type": "generation_started"})
+        await socket.receive()
+        return socket
+
+    async def first_message(query="", **headers):
+        url = f"{http.base_url.copy_with(scheme='ws')}v1/stream?model=lucy-2.5{query}"
+        async with connect(url, additional_headers=headers) as socket:
+            return await asyncio.wait_for(socket.recv(), 20)
+
+    provider.script["get"] = greet
+    async with mounted() as http:
+        own = str(http.base_url).partition("/rtc")[0]
+        assert "generation_started" in await first_message(**cookie("ada"), origin=own)
+        assert "generation_started" in await first_message(f"&api_key={key_of('acme')}")
+        assert "origin_refused" in await first_message(**cookie("ada"), origin="https://a.example")
+        assert "unauthorized" in await first_message()
 
 
 async def test_following_budgets_and_webhooks_work(mounted, provider):

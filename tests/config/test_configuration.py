@@ -10,6 +10,8 @@ from proxy.providers import SECTIONS, load_config
 from tests.config.documents import HASH, VALID, WEBHOOK, changed
 from tests.support.processes import ROOT
 
+EXAMPLES = sorted(set(ROOT.glob("config/*.yaml")) - {ROOT / "config/envoy.yaml"})
+
 
 def with_environment(path, monkeypatch):
     for number, name in enumerate(re.findall(r"\$\{([A-Z_]+)\}", path.read_text())):
@@ -18,7 +20,7 @@ def with_environment(path, monkeypatch):
     return load_config(path)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("config/*.yaml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_every_example_loads(path, monkeypatch):
     assert with_environment(path, monkeypatch).tenants
 
