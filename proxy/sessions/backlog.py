@@ -9,7 +9,9 @@ _MOST_BYTES = 128 * 1024
 # A browser takes 45 s to notice that its stream is dead, and asks for what it missed by id.
 _RECENT_SECONDS = 60
 _MOST_RECENT = 32
-_CLOCK_SLACK_SECONDS = 1  # Between two replicas, or two streams, that got the same event.
+_CLOCK_SKEW_SECONDS = 0.05  # Between replicas. Beyond it an event may be repeated, but not lost.
+_COPY_SECONDS = 1  # For the second copy of an event with no id to arrive.
+_REPLAY_SECONDS = 5
 
 
 class Heard(NamedTuple):
@@ -61,19 +63,19 @@ class Backlog:
     def expect_replay(self, now: float) -> None:
         """A new stream of the provider's may begin with what an earlier one brought."""
         every = [*self._recent, *self.waiting]
-        until = now + _CLOCK_SLACK_SECONDS * 5
+        until = now + _REPLAY_SECONDS
         self._copies = [(heard.event, until) for heard in every if heard.event.id]
 
     def merge(self, other: "Backlog", opened: float, now: float) -> None:
         """Takes in what another replica has read. Our own stream ran beside it from `opened`."""
         ours = [heard.event for heard in self.waiting]
         for heard in other.waiting:
-            if heard.event.id or heard.at > opened - _CLOCK_SLACK_SECONDS:
+            if heard.event.id or heard.at > opened - _CLOCK_SKEW_SECONDS:
                 if heard.event in ours:
                     del self.waiting[ours.index(heard.event)]
                     ours.remove(heard.event)
                 else:
-                    lasts = _RECENT_SECONDS if heard.event.id else _CLOCK_SLACK_SECONDS
+                    lasts = _REPLAY_SECONDS if heard.event.id else _COPY_SECONDS
                     self._copies.append((heard.event, now + lasts))
         sent = [heard for heard in other._recent if heard.event not in ours]
         self._recent = [*self._recent, *sent][-_MOST_RECENT:]

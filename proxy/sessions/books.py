@@ -4,10 +4,11 @@ import asyncio
 import os
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 from proxy.accounts import usage
 from proxy.accounts.budgets import Budgets
@@ -22,13 +23,14 @@ from proxy.relay.pool import Pool
 from proxy.sessions.held import Held, from_store
 from proxy.sessions.tasks import Tasks
 from proxy.store.interface import Store, StoreDown
-from proxy.store.records import ClosedSession, Entry, Facts, LiveSession, Message
+from proxy.store.records import Claim, ClosedSession, Entry, Facts, LiveSession, Message
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
 
 _REMEMBERED_SESSIONS = 50_000
 _OWED_CLOSES = 100_000
 _BATCH = 200
+_SETTLING_SECONDS = 5  # Its client may be just about to open a stream, or to open one again.
 
 
 def scopes_of(call: Call, user: str | None) -> list[Scope]:
@@ -40,6 +42,11 @@ def scopes_of(call: Call, user: str | None) -> list[Scope]:
 
 
 class Books:
+    # Those who act on held sessions set these.
+    on_hold: Callable[[Held], None]
+    on_due: Callable[[Held], Coroutine[Any, Any, None]]
+    on_drop: Callable[[Held], None]
+
     def __init__(
         self, config: Config, store: Store, metrics: Metrics, webhooks: Webhooks, tasks: Tasks
     ) -> None:
@@ -50,7 +57,6 @@ class Books:
         self.upstreams: dict[str, Upstream] = {}  # Removed ones stay, for their live sessions.
         most = config.bounds.streams
         self.places = Pool(f"{most} live sessions", most, little=4)
-        self.on_hold: Callable[[Held], None] = lambda _: None
         self._webhooks, self._tasks = webhooks, tasks
         self._in_store: OrderedDict[str, None] = OrderedDict()
         self._owed: deque[tuple[ClosedSession, list[Message]]] = deque()
@@ -103,7 +109,28 @@ class Books:
     def holds(self, held: Held) -> bool:
         return self.held.get(held.facts.session) is held
 
-    def drop(self, held: Held) -> None:
+    def wake(self, held: Held, seconds: float = 0) -> None:
+        """Has the session attended to within so long."""
+        loop = asyncio.get_running_loop()
+        if not self.holds(held) or (held.timer and held.due <= loop.time() + seconds):
+            return
+        if held.timer:
+            held.timer.cancel()
+        held.due, held.timer = loop.time() + seconds, loop.call_later(seconds, self._ring, held)
+
+    def _ring(self, held: Held) -> None:
+        held.timer = None
+        self._tasks.start(self.on_due(held))
+
+    def end(self, held: Held, reason: str) -> None:
+        if held.order_end(reason):
+            self.wake(held)
+
+    def drop(self, held: Held, closed: ClosedSession | None = None) -> None:
+        """It has been closed, or another replica answers for it now."""
+        if closed:
+            held.is_over, held.closed, held.missed, held.facts = True, closed, None, closed.facts
+        self.on_drop(held)
         if held.timer:
             held.timer.cancel()
             held.timer = None
@@ -136,6 +163,29 @@ class Books:
         self.budgets.watch(held.facts)
         return entry
 
+    async def claim(self, held: Held, *, for_client: bool) -> Claim:
+        session = held.facts.session
+        claim = await self.store.claim(session, self.replica, for_client=for_client)
+        if not any(claim.entry):
+            await self.enter(held)
+            claim = await self.store.claim(session, self.replica, for_client=for_client)
+        return claim
+
+    def recognise(self, held: Held, entry: Entry) -> Held:
+        """The session as the store knows it, held here if it has become this replica's."""
+        held = self.held.get(held.facts.session, held)
+        if entry.closed:
+            self.drop(held, entry.closed)
+        elif entry.live and not held.is_over:
+            if not self.holds(held):
+                held = self.restore(entry.live) or held
+                if entry.owner == self.replica:
+                    self.hold(held)
+                    self.wake(held, _SETTLING_SECONDS)
+            if entry.live.ending:
+                self.end(held, entry.live.ending)
+        return held
+
     async def is_counted_elsewhere(self, held: Held) -> bool:
         """Whether the tenant has this very session on another upstream, as under a second key."""
         config = held.upstream.config
@@ -148,8 +198,7 @@ class Books:
 
     async def close(self, held: Held, closed: ClosedSession, source: str | None) -> None:
         """The log comes first, as it outlives the store. With no source, it has the record."""
-        held.is_over, held.closed, held.missed = True, closed, None
-        self.drop(held)
+        self.drop(held, closed)
         if source:
             usage.record_end(closed, source, held.session.max_seconds)
         messages = self._webhooks.started(held.facts) if held.is_unannounced else []

@@ -41,8 +41,8 @@ class Handover:
             _merge(held, content, time.time())
         return None
 
-    async def take_from(self, rival: str, held: Held) -> None:
-        store, session, opened = self._books.store, held.facts.session, time.time()
+    async def take_from(self, rival: str, held: Held, opened: float) -> None:
+        store, session = self._books.store, held.facts.session
         content, held.inherited = held.inherited, None
         with suppress(StoreDown, TimeoutError):
             async with asyncio.timeout(_PATIENCE_SECONDS):

@@ -61,6 +61,14 @@ class Held:
         cap = self.session.max_seconds
         return self.begun + cap if cap and self.upstream.provider.capped_by == "proxy" else None
 
+    def order_end(self, reason: str) -> bool:
+        """The first reason stands. No limit cuts prepaid time short."""
+        is_prepaid = self.upstream.provider.capped_by == "payment"
+        if self.ending or self.is_over or (is_prepaid and reason in (EXHAUSTED, "timeout")):
+            return False
+        self.ending = reason
+        return True
+
     def learn(self, alive: Alive) -> None:
         self.event_token = alive.event_token or self.event_token
         if alive.lifetime:

@@ -14,11 +14,13 @@ from proxy.dialect.upstream import Upstream
 from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
 from proxy.sessions.books import Books
+from proxy.sessions.following import CLIENT_SECONDS
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.held import Held
 from proxy.sessions.inquiries import Inquiries
-from proxy.sessions.life import CLIENT_SECONDS, Life
+from proxy.sessions.life import Life
 from proxy.sessions.tasks import Tasks
+from proxy.sessions.totals import Totals
 from proxy.store.interface import Store, StoreDown
 from proxy.store.records import ClosedSession, LiveSession, Order, Pulse, Revocation
 from proxy.telemetry.logs import log, where
@@ -47,6 +49,7 @@ class Sessions:
         self._books = Books(config, store, metrics, webhooks, self._tasks)
         self._inquiries = Inquiries(forwarder, store, rates)
         self.life = Life(self._books, forwarder, self._inquiries, self._tasks)
+        self._totals = Totals(self._books)
         self.order_end = self.life.order_end
         self._books.on_hold = self._judge
         self._revoked: list[Revocation] = []
@@ -130,19 +133,19 @@ class Sessions:
         life = self.life
         match order:
             case Order("end", _, str(reason)):
-                life.end(held, reason)
+                self._books.end(held, reason)
             case Order("yield"):
                 await life.streams.hand_over(held, is_asked=True)
                 if life.streams.is_draining:
-                    life.forget(held)
-                life.wake(held)
+                    self._books.drop(held)
+                self._books.wake(held)
             case Order("gone", _, "stopping"):
-                await life.stop(held)
+                await life.estimates.await_figure(held)
             case Order("gone"):
-                await life.miss(held, "replica", None)
+                await life.estimates.begin(held, "replica")
             case Order("closed"):
-                held.is_over = True
-                life.forget(held)
+                held.is_over, held.missed = True, None
+                self._books.drop(held)
 
     async def _enforce_budgets(self) -> None:
         await self._books.budgets.enforce(self.order_end)
@@ -155,12 +158,16 @@ class Sessions:
             books.doubt_the_store()
             sessions = list(books.held.values())
             for start in range(0, len(sessions), _BATCH):
-                await asyncio.gather(*map(self.life.rejoin, sessions[start : start + _BATCH]))
+                await asyncio.gather(
+                    *map(self.life.follower.rejoin, sessions[start : start + _BATCH])
+                )
         room = min(_BATCH, books.config.bounds.streams - books.places.used)
         may_adopt = monotonic() >= self._adopts_from and not self.life.streams.is_draining
         if self._has_orphans and may_adopt and room > 0:
+            await self._totals.load(self._peers)
             for live in await self._store.adopt(books.replica, room):
                 self._adopt(live)
+        await self._totals.save()
 
     def _adopt(self, live: LiveSession) -> None:
         books = self._books
@@ -171,10 +178,11 @@ class Sessions:
             self._tasks.start(self._give_up(live))
             return
         held.expires = max(held.expires, time.time() + CLIENT_SECONDS * 6)
+        self._totals.restore(held)
         books.hold(held)
         if live.ending:
-            self.life.end(held, live.ending)
-        self.life.wake(held)
+            self._books.end(held, live.ending)
+        books.wake(held)
 
     async def _give_up(self, live: LiveSession) -> None:
         """Its upstream or its secret is unknown here, unless a new configuration is on its way."""
@@ -200,9 +208,9 @@ class Sessions:
         if not tenant and (wait := self._rollout_left(held)) > 0:
             asyncio.get_running_loop().call_later(wait + 1, self._judge, held)
         elif not tenant or tenant.disabled:
-            self.life.end(held, "tenant_disabled")
+            self._books.end(held, "tenant_disabled")
         elif self._revocations.covers(facts.tenant, facts.user, held.credential_id, held.issued):
-            self.life.end(held, "revoked")
+            self._books.end(held, "revoked")
 
     def _rollout_left(self, held: Held) -> float:
         """A session that is younger than our configuration may be of a tenant that is new."""

@@ -6,11 +6,11 @@ lost between a client's stream and the proxy's own, and the provider sees no sec
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import httpx
 
@@ -28,7 +28,8 @@ from proxy.sessions.books import Books
 from proxy.sessions.forwarding import Forwarder, interpret, refuse
 from proxy.sessions.handover import Handover
 from proxy.sessions.held import Held
-from proxy.sessions.tasks import Tasks
+from proxy.sessions.inquiries import Inquiries
+from proxy.sessions.tasks import Tasks, backoff
 from proxy.store.records import Claim
 from proxy.telemetry.logs import log
 
@@ -38,14 +39,7 @@ _CROWDED = (409, 423, 429)  # How a provider may refuse a second subscriber.
 _ATTEMPTS = 6
 
 
-class Life(Protocol):
-    def wake(self, held: Held, seconds: float = 0) -> None: ...
-
-    def lose_stream(self, held: Held, answer: Answer | None, *, was_useful: bool) -> None: ...
-
-    async def act_on(
-        self, call: Call, held: Held, outcome: Outcome, *, by_client: bool = False
-    ) -> None: ...
+ActOn = Callable[[Call, Held, Outcome], Awaitable[None]]
 
 
 class _Listener(NamedTuple):
@@ -64,6 +58,7 @@ class _Reader:
     task: asyncio.Task[Any] | None = None
     merging: asyncio.Task[Any] | None = None  # Events wait for it, to keep their order.
     seen_id: str | None = None  # The last event that the newest client has had.
+    opened: float = field(default_factory=time.time)
     is_open: bool = False
     is_complete: bool = False
     has_heard: bool = False
@@ -73,9 +68,13 @@ class _Reader:
 
 
 class Streams:
-    def __init__(self, life: Life, books: Books, forwarder: Forwarder, tasks: Tasks) -> None:
+    def __init__(
+        self, books: Books, forwarder: Forwarder, inquiries: Inquiries, tasks: Tasks, act_on: ActOn
+    ) -> None:
         self.is_draining = False
-        self._life, self._books, self._forwarder, self._tasks = life, books, forwarder, tasks
+        self._books, self._forwarder, self._inquiries = books, forwarder, inquiries
+        self._tasks, self._act_on = tasks, act_on
+        books.on_drop = self.stop_listening
         self._handover = Handover(books)
         self._readers: dict[str, list[_Reader]] = {}
 
@@ -198,7 +197,7 @@ class Streams:
             if not reader.listeners:
                 if not reader.is_shared or not self._books.holds(reader.held):
                     self._stop(reader)
-                self._life.wake(reader.held, _LINGER_SECONDS)
+                self._books.wake(reader.held, _LINGER_SECONDS)
 
     async def _tell_the_end(self, held: Held, listener: _Listener) -> bool:
         """A session has ended by itself, and only the proxy was listening."""
@@ -236,7 +235,7 @@ class Streams:
             await self._conclude(reader, call)
         finally:
             if self._unlist(reader):
-                self._life.lose_stream(held, reader.refusal, was_useful=reader.has_heard)
+                self._try_again(reader)
             if held.ending and held.is_over and not reader.has_heard_end and reader.is_open:
                 seconds = held.closed.seconds if held.closed else held.seconds
                 farewell = _following(held).farewell(seconds, held.ending)
@@ -246,6 +245,14 @@ class Streams:
                 listener.sink.release()
             if response:
                 await body_of(response).aclose()
+
+    def _try_again(self, reader: _Reader) -> None:
+        held = reader.held
+        if reader.has_heard:
+            held.failures = 0
+        else:
+            self._inquiries.note_failure(held, reader.refusal.headers if reader.refusal else [])
+        self._books.wake(held, backoff(held.failures - 1))
 
     async def _open(
         self, reader: _Reader, call: Call, forward: Forward, rival: str | None
@@ -271,7 +278,7 @@ class Streams:
     def _merge(self, reader: _Reader, rival: str | None) -> None:
         async def merge(replica: str) -> None:
             try:
-                await self._handover.take_from(replica, reader.held)
+                await self._handover.take_from(replica, reader.held, reader.opened)
             finally:
                 reader.merging = None
             if reader.is_open:
@@ -291,7 +298,7 @@ class Streams:
                     event = following.farewell(outcome.seconds or held.seconds, reason)
             if outcome:
                 # Before it is passed on: a client that sees an end may create again at once.
-                await self._life.act_on(call, held, outcome)
+                await self._act_on(call, held, outcome)
             elif event.data is not None:
                 # The name alone: data holds candidates, TURN credentials and echoes of the prompt.
                 facts, name = held.facts, call.scrub(event.name or "message")[:100]
@@ -329,7 +336,7 @@ class Streams:
             with suppress(ProxyError):
                 refuse(call, reader.refusal, outcomes)
             for outcome in outcomes:
-                await self._life.act_on(call, reader.held, outcome)
+                await self._act_on(call, reader.held, outcome)
         if reader.backlog.waiting:
             await self._flush(reader)
 

@@ -17,7 +17,15 @@ from proxy.telemetry.logs import lines_lost
 
 _OWN_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
 _UPSTREAM_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
-_FAULTS = ("unreachable", "timeout", "server_error", "bad_reply", "key_refused", "account_empty")
+_FAULTS = (
+    "unreachable",
+    "dropped",
+    "timeout",
+    "server_error",
+    "bad_reply",
+    "key_refused",
+    "account_empty",
+)
 _OWN_FAILURES = ("internal_error", "overloaded", "jwks_unavailable")
 
 
@@ -60,8 +68,8 @@ class Metrics:
         self.sessions_estimated = counter(
             "sessions_estimated", "Sessions closed with an estimate.", "upstream"
         )
-        self.storage_fallbacks = counter("storage_fallbacks", "Operations that missed Redis.")
-        self.storage_degraded = Gauge("storage_degraded", "1 while Redis is down.", **shared)
+        self.storage_fallbacks = counter("storage_fallbacks", "Steps that missed the store.")
+        self.storage_degraded = Gauge("storage_degraded", "1 while the store is down.", **shared)
         self.open_streams = Gauge("open_streams", "SSE streams and WebSockets.", **shared)
         self.stream_capacity = Gauge("stream_capacity", "The bound on open streams.", **shared)
         self.open_requests = Gauge("open_requests", "Other requests in flight.", **shared)

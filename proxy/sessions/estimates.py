@@ -1,0 +1,62 @@
+"""Sessions that are over with no figure. One may still come, here or on another replica."""
+
+import time
+from contextlib import suppress
+
+from proxy.accounts import usage
+from proxy.dialect.outcomes import Over
+from proxy.sessions.books import Books
+from proxy.sessions.held import Held
+from proxy.store.interface import StoreDown
+from proxy.store.records import Order
+
+_FIGURE_SECONDS = 2  # How long an estimate waits for a figure that may be on its way.
+
+
+class Estimates:
+    def __init__(self, books: Books) -> None:
+        self._books, self._store = books, books.store
+
+    async def await_figure(self, held: Held) -> None:
+        """The provider has stopped the session, and is still counting."""
+        if not held.is_stopping:
+            held.is_stopping = True
+            self._books.wake(held, 1)
+            await self._free(held, "stopping")
+
+    async def begin(
+        self, held: Held, source: str, said: str | None = None, *, logs_now: bool = False
+    ) -> None:
+        """The end has been missed. Only the replica that answers for a session estimates it."""
+        if held.is_over:
+            return
+        if self._books.holds(held):
+            held.is_over, estimate = True, held.estimate(said)
+            held.missed = estimate, source
+            self._books.wake(held, _FIGURE_SECONDS)
+            with suppress(StoreDown):
+                if logs_now and (await self._store.find(held.facts.session)).live and held.missed:
+                    usage.record_end(estimate, source, None)
+                    held.missed = estimate, None
+        await self._free(held, None)
+
+    async def finish(self, held: Held) -> None:
+        assert held.missed
+        (estimate, source), session = held.missed, held.facts.session
+        if (early := estimate.ended + _FIGURE_SECONDS - time.time()) > 0 or held.is_being_ended:
+            self._books.wake(held, max(early, 0.1))
+            return
+        entry = await self._store.find(session)
+        # A replica of release 0.1.0 leaves the figure of a session that it has ended in a note.
+        figure = float(await self._store.read_note(f"ended:{session}") or 0)
+        if entry.closed:
+            self._books.drop(held, entry.closed)
+        elif held.missed:
+            closed = held.conclusion(Over(round(figure, 3)), estimate.reason) if figure else None
+            await self._books.close(held, closed or estimate, "replica" if closed else source)
+
+    async def _free(self, held: Held, why: str | None) -> None:
+        await self._store.release(held.facts.session, held.slots)
+        if not self._books.holds(held):
+            with suppress(StoreDown):
+                await self._store.tell(Order("gone", held.facts.session, why))
