@@ -1,0 +1,75 @@
+"""Following spares the provider and the store, and stays within the process's bounds."""
+
+import asyncio
+import re
+import time
+from itertools import pairwise
+
+import pytest
+from aiohttp import web
+
+from tests.support.proxies import Proxy, auth, configuration, upstream
+from tests.support.scripted import CREATE, SESSIONS, Scripted, Session
+from tests.support.waiting import wait_until
+
+TICK = b'event: generation_tick\ndata: {"seconds": 1}\n\n'
+
+
+@pytest.fixture(scope="module")
+def config(scripted):
+    followed = {"video": upstream("decart", scripted, follow=True)}
+    return configuration(followed, {"acme": {}}, bounds={"streams": 3})
+
+
+def test_creates_are_refused_before_a_meter_is_dropped(proxy, provider):
+    sessions = [Session(proxy.http, auth("acme")) for _ in range(3)]
+    refused = proxy.http.post(SESSIONS, json=CREATE, headers=auth("acme"))
+    assert refused.status_code == 503 and "3 live sessions" in refused.text
+    assert len(provider.saw("create")) == 3
+    for session in sessions:
+        proxy.http.delete(session.path, headers=auth("acme"))
+    proxy.http.delete(Session(proxy.http, auth("acme")).path, headers=auth("acme"))
+
+
+@pytest.mark.parametrize(("status", "headers"), [(503, {}), (429, {"retry-after": "1"})])
+def test_a_provider_in_trouble_is_asked_ever_more_slowly(proxy, provider, session, status, headers):
+    moments = []
+
+    async def refuse(_):
+        moments.append(time.monotonic())
+        return web.json_response({"title": "Busy"}, status=status, headers=headers)
+
+    provider.script["events"] = refuse
+    assert proxy.http.get(session.events).status_code == status
+    wait_until(lambda: len(moments) >= (3 if headers else 5))
+    gaps = [later - earlier for earlier, later in pairwise(moments)]
+    assert min(gaps) >= 1 if headers else gaps[3] >= 1
+    assert proxy.http.delete(session.path, headers=auth("acme")).status_code == 200
+
+
+def test_a_gateways_404_closes_no_books(proxy, provider, session):
+    for action in ("events", "get"):
+        provider.answer(action, 404, b"<html>Not Found</html>")
+    assert proxy.http.get(session.events).status_code == 502
+    wait_until(lambda: len(provider.saw("get")) >= 2)
+    provider.emit(b'event: generation_ended\ndata: {"seconds": 7}\n\n', close=True)
+    fingerprint = proxy.log_of(session.reply)["session"]
+    (closing,) = wait_until(lambda: proxy.logs("usage", session=fingerprint, phase="ended"))
+    assert (closing["seconds"], closing["basis"]) == (7, "provider")
+
+
+def test_ticking_sessions_do_not_load_the_store(redis):
+    def commands():
+        found = re.findall(r"cmdstat_(?!info)\w+:calls=(\d+)", redis.cli("info", "commandstats"))
+        return sum(map(int, found))
+
+    with Scripted() as provider:
+        provider.emit(*[TICK, lambda: asyncio.sleep(0.2)] * 200)
+        upstreams = {"video": upstream("decart", provider, follow=True)}
+        with Proxy(configuration(upstreams, storage=redis.url, storage_timeout_seconds=5)) as proxy:
+            for _ in range(100):
+                Session(proxy.http, auth("acme"))
+            wait_until(lambda: provider.streams == 100)
+            before, ticks = commands(), proxy.output.count("generation_tick")
+            wait_until(lambda: proxy.output.count("generation_tick") > ticks + 1000)
+            assert commands() - before < 300
