@@ -186,15 +186,19 @@ class Books:
                 self.end(held, entry.live.ending)
         return held
 
-    async def is_counted_elsewhere(self, held: Held) -> bool:
-        """Whether the tenant has this very session on another upstream, as under a second key."""
+    async def is_anothers(self, held: Held, *, is_owned: bool) -> bool:
+        """A dedicated key may see sessions that others pay for, or that another upstream counts."""
         config = held.upstream.config
-        for name, other in self.upstreams.items():
-            if name != held.upstream.name and other.config.base_url == config.base_url:
-                twin = await self.store.find(replace(held.session, upstream=name).fingerprint)
-                if (known := twin.live or twin.closed) and known.facts.tenant == held.facts.tenant:
-                    return not any(await self.store.find(held.facts.session))
-        return False
+        if not (held.upstream.provider.shares_sessions and config.dedicated):
+            return False
+        with suppress(StoreDown):
+            if any(await self.store.find(held.facts.session)):
+                return False
+            for name, other in self.upstreams.items() if is_owned else ():
+                twin = replace(held.session, upstream=name).fingerprint
+                if other.config.base_url == config.base_url and any(await self.store.find(twin)):
+                    return True
+        return not is_owned
 
     async def close(self, held: Held, closed: ClosedSession, source: str | None) -> None:
         """The log comes first, as it outlives the store. With no source, it has the record."""

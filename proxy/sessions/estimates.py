@@ -11,6 +11,7 @@ from proxy.store.interface import StoreDown
 from proxy.store.records import Order
 
 _FIGURE_SECONDS = 2  # How long an estimate waits for a figure that may be on its way.
+_CATCH_UP_SECONDS = 15  # And for a stream that is still bringing older events.
 
 
 class Estimates:
@@ -43,8 +44,11 @@ class Estimates:
     async def finish(self, held: Held) -> None:
         assert held.missed
         (estimate, source), session = held.missed, held.facts.session
-        if (early := estimate.ended + _FIGURE_SECONDS - time.time()) > 0 or held.is_being_ended:
-            self._books.wake(held, max(early, 0.1))
+        waited = time.time() - estimate.ended
+        is_catching_up = held.counted and time.time() < held.counted + _FIGURE_SECONDS
+        is_due = waited >= (_CATCH_UP_SECONDS if is_catching_up else _FIGURE_SECONDS)
+        if not is_due or held.is_being_ended:
+            self._books.wake(held, max(_FIGURE_SECONDS - waited, 0.25))
             return
         entry = await self._store.find(session)
         # A replica of release 0.1.0 leaves the figure of a session that it has ended in a note.

@@ -17,7 +17,7 @@ from proxy.store.records import Basis, ClosedSession, Facts, LiveSession
 _PURPOSE = "live session 1"
 _LIFETIME_SLACK_SECONDS = 30  # A provider's clock may start only once media flows.
 _CAP_OVERRUN_SECONDS = 5  # A provider has been seen to stop 3 s after its cap.
-_TOTAL_LAG_SECONDS = 1  # A running total may be rounded down.
+_RECENT_SECONDS = 15  # With no meter, an end that is found so soon is taken as seen.
 _QUIET_SECONDS = 120
 
 
@@ -111,16 +111,19 @@ class Held:
         return ClosedSession(self.facts, ended, seconds, seconds, basis, reason, over.is_billed)
 
     def estimate(self, said: str | None) -> ClosedSession:
-        """A meter runs no faster than the clock, and stops at the provider's cap."""
-        now = time.time()
-        bounds = [now - self.begun]
-        if self.counted:
-            bounds.append(self.seconds + _TOTAL_LAG_SECONDS + now - self.counted)
-        if self.session.max_seconds and self.upstream.provider.capped_by == "provider":
-            bounds.append(self.session.max_seconds + _CAP_OVERRUN_SECONDS)
-        most = max(self.seconds, round(min(bounds), 3))
-        reason = self.own_reason() or said
-        return ClosedSession(self.facts, round(now, 3), self.seconds, most, "estimate", reason)
+        """A meter runs no faster than the clock, and stops at the provider's cap.
+
+        The last total gives no upper bound, as nobody knows how long it was on its way.
+        """
+        now, provider = round(time.time(), 3), self.upstream.provider
+        most, reason = round(now - self.begun, 3), self.own_reason() or said
+        was_just_seen = self.counted and now < min(self.counted + _RECENT_SECONDS, self.expires)
+        if was_just_seen and not provider.has_meter:
+            return ClosedSession(self.facts, now, most, most, "clock", reason)
+        if self.session.max_seconds and provider.capped_by == "provider":
+            most = min(most, self.session.max_seconds + _CAP_OVERRUN_SECONDS)
+        most = max(most, self.seconds)
+        return ClosedSession(self.facts, now, self.seconds, most, "estimate", reason)
 
     def stored(self, sealer: Sealer) -> LiveSession:
         """The order of what is sealed is part of the stored format. Later ones may add to it."""

@@ -12,7 +12,18 @@ from dataclasses import dataclass, replace
 from proxy.accounts import usage
 from proxy.accounts.slots import Reservation
 from proxy.dialect.call import Call
-from proxy.dialect.outcomes import Alive, Opened, Outcome, Over, Priced, Sent, Stopping, Usage
+from proxy.dialect.outcomes import (
+    Alive,
+    Opened,
+    Outcome,
+    Over,
+    Owned,
+    Priced,
+    Proof,
+    Sent,
+    Stopping,
+    Usage,
+)
 from proxy.dialect.routes import EventFeed, Exchange
 from proxy.errors import ClientLeft, ProxyError, UpstreamFault
 from proxy.identity.sessions import unseal_session
@@ -124,12 +135,12 @@ class Life:
         held = admission.held = self.books.describe(call.upstream, session, admission.begun)
         held.credential_id, held.issued = call.caller.credential_id, call.caller.issued
         held.tether, held.is_unannounced = tether, True
-        if call.budget_seconds and call.budget_seconds <= (session.max_seconds or 0):
+        is_cut = call.upstream.provider.capped_by != "payment"
+        if is_cut and call.budget_seconds and call.budget_seconds <= (session.max_seconds or 0):
             held.budget_seconds = call.budget_seconds
         for outcome in outcomes:
             await self.act_on(call, held, outcome)
         lifetime = next((one.lifetime for one in outcomes if isinstance(one, Alive)), None)
-        usage.record_start(held.facts, call.route.name, session.max_seconds or lifetime)
         self.books.metrics.sessions_started.labels(call.upstream.name).inc()
         self.books.hold(held)
         try:
@@ -138,6 +149,8 @@ class Life:
             await self._store.hold(
                 session.fingerprint, session.public_id, held.slots, reservation.name
             )
+        finally:  # After the store has it: a start that no replica can adopt would never close.
+            usage.record_start(held.facts, call.route.name, session.max_seconds or lifetime)
         # A server with no meter has to be seen answering for a live session before it is believed.
         is_unproven = not (call.upstream.provider.has_meter or call.upstream.proven)
         self.books.wake(held, 0 if is_unproven else CLIENT_SECONDS)
@@ -251,10 +264,9 @@ class Life:
                 return
             held = self.books.describe(call.upstream, call.session)
             await self._act_on_all(held, call, [one for one in outcomes if isinstance(one, Priced)])
+            if await self.books.is_anothers(held, is_owned=Owned() in outcomes):
+                return
             with suppress(StoreDown):
-                is_shared = call.upstream.provider.shares_sessions
-                if is_shared and await self.books.is_counted_elsewhere(held):
-                    return
                 if any(isinstance(one, Over | Stopping) for one in outcomes):
                     held = self.books.recognise(held, await self.books.enter(held))
                 elif is_new:
@@ -282,7 +294,8 @@ class Life:
                 held.facts = replace(held.facts, tier=tier)
             case Alive():
                 held.learn(outcome)
-                await self._asker.note_proof(held, outcome.check)
+            case Proof(name):
+                await self._asker.note_proof(held, name)
             case Usage(seconds, _, longest):
                 held.shows_life()
                 held.count(seconds or 0)

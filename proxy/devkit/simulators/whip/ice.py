@@ -6,7 +6,13 @@ from typing import Any
 
 from aiortc import RTCIceCandidate
 
-from proxy.devkit.media import Address, PeerConnection, parse_candidate, sdp_attribute, split_candidates
+from proxy.devkit.media import (
+    Address,
+    PeerConnection,
+    parse_candidate,
+    sdp_attribute,
+    split_candidates,
+)
 
 
 @dataclass(frozen=True)
