@@ -106,6 +106,11 @@ class Lane:
             self._count(-1)
             raise
         self.heard = monotonic()
+        if response.status_code == 204 and self._observed:
+            # Reading to its end would take another trip to pyqwest's thread.
+            response.stream = httpx.ByteStream(b"")
+            self._count(-1)
+            return response
         assert isinstance(response.stream, httpx.AsyncByteStream)
         response.stream = body = _Body(self, response.stream)
         self.bodies.add(body)

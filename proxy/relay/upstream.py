@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator
+from functools import lru_cache
 from urllib.parse import urljoin
 
 import httpx
@@ -106,8 +107,11 @@ class UpstreamClient:
             if forward.method not in _REPEATABLE:
                 raise
             response = await self._transport.handle_async_request(_request(forward, url))
-        if (encoding := response.headers.pop("content-encoding", "")) not in ("", "identity"):
-            response.stream = Unzipped(body_of(response), encoding)
+        response.headers.encoding = "latin-1"  # Or httpx tries others on every header.
+        if "content-encoding" in response.headers:
+            encoding = response.headers.pop("content-encoding")
+            if encoding.lower() not in ("", "identity"):
+                response.stream = Unzipped(body_of(response), encoding)
         return response
 
     def _connect(self, forward: Forward, protocols: list[str], frame_bytes: int) -> connect:
@@ -188,11 +192,21 @@ class _Upload(httpx.AsyncByteStream):
 
 
 def _request(forward: Forward, url: str) -> httpx.Request:
-    body, headers = forward.body, _OWN_HEADERS | forward.headers
-    if len(body) > _SLICE_BYTES:
+    body, (target, host) = forward.body, _parse(url)
+    headers = {"host": host, **_OWN_HEADERS, **forward.headers}
+    if body or forward.method in ("POST", "PUT", "PATCH"):
         headers["content-length"] = str(len(body))
-        return httpx.Request(forward.method, url, headers=headers, content=_Upload(body))
-    return httpx.Request(forward.method, url, headers=headers, content=bytes(body))
+    stream = _Upload(body) if len(body) > _SLICE_BYTES else httpx.ByteStream(bytes(body))
+    request = httpx.Request(forward.method, target, headers=headers, stream=stream)
+    request.headers.encoding = "latin-1"
+    return request
+
+
+@lru_cache(256)
+def _parse(url: str) -> tuple[httpx.URL, str]:
+    """Parsing is slow, and a session's first calls come together."""
+    parsed = httpx.URL(url)
+    return parsed, parsed.netloc.decode()
 
 
 def body_of(response: httpx.Response) -> httpx.AsyncByteStream:

@@ -10,10 +10,12 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResp
 from proxy.relay.client import BODY_HAS_ARRIVED, MAX_HEAD_BYTES
 from proxy.relay.files import open_files
 from proxy.server.frames import BoundedFrames
+from proxy.server.turns import LARGE_READ_BYTES, PacedFlow, Turns
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
 
 _MAX_PIPELINED = 16
+_DISCARD_SECONDS = 0.002  # Between reads of refused bodies, which makes about 100 MB a second.
 _FIRST_REQUEST_SECONDS = 75  # A gateway may open connections ahead of need.
 
 
@@ -27,7 +29,9 @@ def bounded_protocol(
     settings: dict[str, object] = {"stall_seconds": stall_seconds}
     websocket = type("WebSocket", (_WriteDeadline, BoundedFrames), settings)
     settings |= {"max_connections": max_connections, "metrics": metrics, "websocket": websocket}
-    return type("Http", (_Http,), settings)
+    return type(
+        "Http", (_Http,), settings | {"wanted": Turns(0), "refused": Turns(_DISCARD_SECONDS)}
+    )
 
 
 class _WriteDeadline(asyncio.Protocol):
@@ -53,14 +57,20 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
     max_connections: ClassVar[int | None]
     metrics: ClassVar[Metrics]
     websocket: ClassVar[type[asyncio.Protocol]]
+    wanted: ClassVar[Turns]
+    refused: ClassVar[Turns]
+    flow: PacedFlow
 
-    _deadline: asyncio.TimerHandle | None = None
-    _running: RequestResponseCycle | None = None
-    _inside_message = False
-    _bytes_without_progress = 0
+    # Past 30 attributes, each instance would get a dictionary of its own, of 1.5 KiB.
+    __slots__ = ("_bytes_without_progress", "_deadline", "_inside_message", "_running")
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.flow = PacedFlow(transport)
+        self._deadline: asyncio.TimerHandle | None = None
+        self._running: RequestResponseCycle | None = None
+        self._inside_message = False
+        self._bytes_without_progress = 0
         if self.max_connections is None:
             open_files.clients = self.connections
             is_full = open_files.has_too_many_clients
@@ -92,7 +102,12 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
         else:
             if self._bytes_without_progress > 2 * MAX_HEAD_BYTES:
                 self._refuse(431, "head_too_large", f"The headers exceed {MAX_HEAD_BYTES} bytes.")
-            elif self._is_idle():
+                return
+            if self._inside_message and len(data) >= LARGE_READ_BYTES:
+                self.flow.join(self.refused if self._is_idle() else self.wanted)
+                if self._is_idle():  # No app will ask for more.
+                    self.flow.resume_reading()
+            if self._is_idle():
                 self._wait_for_request()
 
     def on_message_begin(self) -> None:
@@ -113,6 +128,7 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         self._inside_message = False
+        self.flow.leave()
         self._progress()
         if not self.parser.should_upgrade():
             self.scope["state"][BODY_HAS_ARRIVED] = True
