@@ -36,7 +36,7 @@ class Outline(NamedTuple):
 
 
 async def outline_of(body: Body) -> Outline | None:
-    if len(body) < _LEAST_BYTES:
+    if len(body) < _LEAST_BYTES or not body[:_SLICE_BYTES].lstrip().startswith(b"{"):
         return None
     longest, start = (0, 0), 0
     for number, end in enumerate(range(_SLICE_BYTES, len(body), _SLICE_BYTES)):

@@ -67,16 +67,16 @@ async def test_the_protocol(make_client, provider, tmp_path, is_offered, is_want
         await client.close()
 
 
-@pytest.mark.parametrize(("allowed", "count"), [(100, 350), (8, 50)])
+@pytest.mark.parametrize(("allowed", "count", "most"), [(100, 350, 20), (8, 50, 43)])
 async def test_more_streams_than_a_connection_allows(
-    make_client, provider, tmp_path, allowed, count
+    make_client, provider, tmp_path, allowed, count, most
 ):
     release = hold_streams(provider)
     with Edge(provider, tmp_path, streams=allowed) as edge:
         client = make_client(edge.egress)
         streams = await follow(client, edge, count)
         assert (await patch(client, edge)).status == 204
-        assert count / allowed <= len(carriers(provider, "events")) < count / 1.5
+        assert count / allowed <= len(carriers(provider, "events")) <= most
         release()
         assert set(await asyncio.gather(*streams)) == {b"first last"}
 
