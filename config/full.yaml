@@ -40,7 +40,7 @@ egress:
 
 # What one process holds at most.
 bounds:
-  streams: 10000  # Lowered to fit the open-file limit.
+  streams: 20000  # Lowered to fit the open-file limit.
   requests: 2000
   buffered_bytes: 268435456  # Request bodies.
   event_bytes: 65536

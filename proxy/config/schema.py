@@ -160,7 +160,7 @@ class TenantConfig(Section):
 class Bounds(Section):
     """What one process holds at most."""
 
-    streams: Count = 10_000
+    streams: Count = 20_000
     requests: Count = 2_000
     buffered_bytes: int = Field(default=256 * MIB, ge=32 * MIB)
     event_bytes: Count = 64 * 1024

@@ -6,6 +6,7 @@ from proxy.config.values import Rate
 from proxy.dialect.call import Call
 from proxy.dialect.routes import IMAGE_BODY_BYTES
 from proxy.relay.client import Client
+from proxy.relay.files import open_files
 from proxy.relay.pool import Pool
 from proxy.sessions.books import scopes_of
 from proxy.telemetry.metrics import Metrics
@@ -25,7 +26,9 @@ class Limiter:
         # A quarter is left for the copies that parsing a body makes, and for sockets' buffers.
         memory = bounds.buffered_bytes
         self.memory = Pool(f"{memory} buffered bytes", memory * 3 // 4, little=IMAGE_BODY_BYTES)
-        metrics.stream_capacity.set(bounds.streams)
+        metrics.stream_capacity.set_function(
+            lambda: min(bounds.streams, open_files.stream_capacity)
+        )
         metrics.open_streams.set_function(lambda: self._streams.used)
         metrics.open_requests.set_function(lambda: self._requests.used)
         metrics.buffered_bytes.set_function(lambda: self.memory.used)

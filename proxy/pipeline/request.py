@@ -20,6 +20,7 @@ from proxy.pipeline.gate import Gate
 from proxy.pipeline.limiting import Limiter
 from proxy.pipeline.routing import Match, Router
 from proxy.relay.client import Client
+from proxy.relay.files import open_files
 from proxy.relay.forwarded import Gateways
 from proxy.relay.messages import Json, Reply, json_reply
 from proxy.relay.websocket import relay_socket
@@ -101,6 +102,10 @@ class Pipeline:
         plan = route.handler(call)
         if isinstance(plan, Reply):
             return plan
+        if isinstance(plan, EventFeed | SocketFeed):
+            held = self.life.books.held.get(call.session.fingerprint)
+            is_first = held and held.files and not self.life.streams.has_client(held)
+            open_files.check_room_for_stream(is_promised=bool(is_first))
         if isinstance(plan, EventFeed):
             self.limiter.admit_stream(call, client)
             return await self.life.stream(call, plan, client)

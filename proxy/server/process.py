@@ -18,13 +18,13 @@ from starlette.types import ASGIApp
 from proxy.admin import operator_app
 from proxy.app import create_app
 from proxy.config.schema import Config
+from proxy.relay.files import open_files
 from proxy.server.protocol import bounded_protocol
 from proxy.server.reloading import Reloader
 from proxy.service import Service
 from proxy.sessions.socket_relay import CLOSE_SECONDS, FIGURE_SECONDS
 from proxy.telemetry.logs import log
 
-_OTHER_FILES = 64  # Listeners, the operator's connections, Redis, DNS and the interpreter's own.
 _ADMIN_CONNECTIONS = 32
 _LAST_CALL_SECONDS = 1  # For a request to follow its connection.
 
@@ -41,9 +41,7 @@ class Server(uvicorn.Server):
     def __init__(
         self, config: Config, path: Path | None = None, admin: socket.socket | None = None
     ) -> None:
-        # Each client's connection may need one to the provider.
-        connections = max(16, (_raise_file_limit() - _OTHER_FILES) // 2)
-        streams = min(config.bounds.streams, connections - connections // 16)
+        streams = min(config.bounds.streams, open_files.limit_to(_raise_file_limit()))
         bounds = config.bounds.model_copy(update={"streams": streams})
         self.app = create_app(config.model_copy(update={"bounds": bounds}))
         self.service: Service = self.app.state.service
@@ -51,9 +49,9 @@ class Server(uvicorn.Server):
         self._admin_listener = admin
         self._admin = _Quiet(self._settings(operator_app(self.service), _ADMIN_CONNECTIONS))
         self._tasks: list[asyncio.Task[None]] = []
-        super().__init__(self._settings(self.app, connections))
+        super().__init__(self._settings(self.app, None))
 
-    def _settings(self, app: ASGIApp, connections: int) -> uvicorn.Config:
+    def _settings(self, app: ASGIApp, connections: int | None) -> uvicorn.Config:
         config, metrics = self.service.config, self.service.metrics
         return uvicorn.Config(
             app,

@@ -19,6 +19,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.upstream import Upstream
 from proxy.identity.seals import BrokenSeal, Sealer
 from proxy.identity.sessions import Session, seal_session
+from proxy.relay.files import open_files
 from proxy.relay.pool import Pool
 from proxy.sessions.held import Held, from_store
 from proxy.sessions.tasks import Tasks
@@ -46,6 +47,7 @@ class Books:
     on_hold: Callable[[Held], None]
     on_due: Callable[[Held], Coroutine[Any, Any, None]]
     on_drop: Callable[[Held], None]
+    files_for: Callable[[Upstream], int]
 
     def __init__(
         self, config: Config, store: Store, metrics: Metrics, webhooks: Webhooks, tasks: Tasks
@@ -65,7 +67,7 @@ class Books:
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
         self.config = self.budgets.config = config
         self.sealer = sealer
-        self.places.has_rivals = len(config.tenants) > 1
+        self.places.has_rivals = open_files.sessions.has_rivals = len(config.tenants) > 1
         for name, upstream in upstreams.items():
             old = self.upstreams.get(name)
             if old and old.config.base_url == upstream.config.base_url:
@@ -103,6 +105,8 @@ class Books:
         if held.upstream.config.follow:
             held.has_place = True
             self.places.add((held.facts.tenant, held.facts.user), 1)
+            held.files = self.files_for(held.upstream)
+            open_files.promise((held.facts.tenant, held.facts.user), held.files)
         self.budgets.watch(held.facts)
         self.on_hold(held)
 
@@ -140,6 +144,7 @@ class Books:
             if held.has_place:
                 held.has_place = False
                 self.places.add((held.facts.tenant, held.facts.user), -1)
+                open_files.promise((held.facts.tenant, held.facts.user), -held.files)
 
     def is_in_store(self, session: str) -> bool:
         return session in self._in_store

@@ -11,7 +11,7 @@ import httpx
 from proxy.config.schema import Config, Egress, TenantConfig
 from proxy.dialect.call import Call
 from proxy.dialect.outcomes import Outcome, Over, Sent
-from proxy.dialect.routes import Exchange
+from proxy.dialect.routes import Exchange, Listen
 from proxy.dialect.upstream import Upstream
 from proxy.errors import UpstreamFault, bad_reply
 from proxy.identity.callers import Caller
@@ -78,6 +78,12 @@ class Forwarder:
         except StopIteration as finished:
             reply: Reply = finished.value
             return reply
+
+    def files_for(self, upstream: Upstream) -> int:
+        """What a followed session's event stream needs: its client's file, and maybe its own."""
+        if not isinstance(upstream.provider.following, Listen):
+            return 0
+        return 1 if self.clients[upstream.name].shares_connections(upstream.config.base_url) else 2
 
     def own_call(self, upstream: Upstream, session: Session, route: str) -> Call:
         """A call that the proxy makes for itself, as the session's owner would."""

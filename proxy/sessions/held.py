@@ -45,6 +45,7 @@ class Held:
     closed: ClosedSession | None = None
     is_unannounced: bool = False  # The store has yet to take `session.started`.
     is_being_ended: bool = False
+    files: int = 0  # Promised with its place.
     has_place: bool = False
     failures: int = 0
     timer: asyncio.TimerHandle | None = None

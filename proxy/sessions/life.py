@@ -28,6 +28,7 @@ from proxy.dialect.routes import EventFeed, Exchange
 from proxy.errors import ClientLeft, ProxyError, UpstreamFault
 from proxy.identity.sessions import unseal_session
 from proxy.relay.client import Client
+from proxy.relay.files import open_files
 from proxy.relay.messages import Reply
 from proxy.sessions.books import Books, scopes_of
 from proxy.sessions.estimates import Estimates
@@ -88,7 +89,10 @@ class Life:
         if not await reservation.is_replay():
             cap = await self.books.budgets.cap_for(caller.tenant, caller.user)
             if call.upstream.config.follow:
-                client.hold(self.books.places, (caller.tenant, caller.user))
+                owner = caller.tenant, caller.user
+                open_files.check_room_for_stream()
+                client.hold(open_files.sessions, owner, self._forwarder.files_for(call.upstream))
+                client.hold(self.books.places, owner)
             # A call that only asks the price is told of a full cap, and takes no slot.
             seconds = 0 if call.asks_price else call.timeout + _LATE_SECONDS
             await reservation.take(seconds, self._check_slots)

@@ -13,6 +13,7 @@ from proxy.config.schema import Config
 from proxy.dialect.upstream import Upstream
 from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
+from proxy.relay.files import open_files
 from proxy.sessions.books import Books
 from proxy.sessions.following import CLIENT_SECONDS
 from proxy.sessions.forwarding import Forwarder
@@ -52,6 +53,7 @@ class Sessions:
         self._totals = Totals(self._books)
         self.order_end = self.life.order_end
         self._books.on_hold = self._judge
+        self._books.files_for = forwarder.files_for
         self._revoked: list[Revocation] = []
         self._revision = ""
         self._peers: frozenset[str] = frozenset()
@@ -162,6 +164,7 @@ class Sessions:
                     *map(self.life.follower.rejoin, sessions[start : start + _BATCH])
                 )
         room = min(_BATCH, books.config.bounds.streams - books.places.used)
+        room = min(room, open_files.room_for_sessions)
         may_adopt = monotonic() >= self._adopts_from and not self.life.streams.is_draining
         if self._has_orphans and may_adopt and room > 0:
             await self._totals.load(self._peers)

@@ -20,6 +20,7 @@ _UPSTREAM_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _FAULTS = (
     "unreachable",
     "dropped",
+    "overloaded",
     "timeout",
     "server_error",
     "bad_reply",
