@@ -80,6 +80,7 @@ class SocketRelay:
             inward.cancel()
             self.decide(Parting(CloseCode.INTERNAL_ERROR))
             await self._part(self._verdict.result())
+            await self._drop_unread()
             await self._hear_the_provider_out(outward)
             for pump in (inward, outward):
                 if pump.done() and not pump.cancelled():
@@ -155,7 +156,7 @@ class SocketRelay:
         """The books come first: the client may dial again at once, and must find them right."""
         held, route = self._held, self._call.route
         if not held.is_over:
-            await self._life.stop(held)
+            await self._life.estimates.await_figure(held)
         if verdict is None:
             return
         is_refused_anyway = False
@@ -171,6 +172,13 @@ class SocketRelay:
             assert route.turn_away
             verdict = route.turn_away(verdict)
         await _part_with(self._client, verdict)
+
+    async def _drop_unread(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0):
+                while (await self._client.receive())["type"] == "websocket.receive":
+                    pass
+        self._intake.close()
 
     async def _spent_budget(self) -> ProxyError | None:
         """The refusal of a create, which says when the budget resets."""
