@@ -14,9 +14,10 @@ test: lint ## Run every check and test
 	npm ci --prefix tests/web --silent --ignore-scripts
 	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/interop
 
-interop: .venv/interop.installed $(BIN)/promtool ## Test with real gateways, Firefox, FFmpeg and promtool (Linux, as root)
-	@scripts/require redis-server nginx haproxy turnserver firefox-esr chromium ip npm git openssl
+interop: .venv/interop.installed $(BIN)/promtool ## Test with real gateways, Firefox, FFmpeg, Janus and promtool (Linux, as root)
+	@scripts/require redis-server nginx haproxy janus turnserver firefox-esr chromium ip npm git openssl
 	npm ci --prefix tests/web --silent --ignore-scripts
+	npm ci --prefix tests/interop --silent --ignore-scripts
 	$(BIN)/pytest -q -n 3 --dist loadfile tests/interop
 
 lint: .venv/dev.installed ## Check style, types and the direction of imports

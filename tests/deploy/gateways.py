@@ -61,16 +61,20 @@ def caddy(folder, port, replicas):
 
 
 def haproxy(folder, port, replicas):
+    """It also listens with no TLS, at `plain_url`, as it would behind a load balancer."""
+    plain_port = free_port()
     (both := folder / "both.pem").write_text(
         "".join(one.read_text() for one in self_signed(folder))
     )
     changes = {
         "/etc/ssl/private/rtc.example.com.pem": both,
-        "bind :443": f"bind 127.0.0.1:{port}",
+        "bind :443": f"bind 127.0.0.1:{plain_port}\n    bind 127.0.0.1:{port}",
         "    user haproxy\n": "",
     }
     path = _write("haproxy.cfg", folder, replicas, changes)
-    return Server([program("haproxy"), "-db", "-f", path], port)
+    server = Server([program("haproxy"), "-db", "-f", path], port)
+    server.plain_url = f"http://127.0.0.1:{plain_port}/ai"
+    return server
 
 
 @dataclass

@@ -111,7 +111,8 @@ def test_compression_is_on_and_spares_the_tags(site):
 def test_events_are_not_held_back(site, decart):
     created, delays = site.http.post(SESSIONS, json=CREATE), []
     tick = f"/sessions/{newest(decart)['id']}/tick"
-    with connect_sse(site.http, "GET", events_url(created)) as source:
+    url = events_url(created).replace(site.url, getattr(site.gateway, "plain_url", site.url))
+    with connect_sse(site.http, "GET", url) as source:
         assert "content-encoding" not in source.response.headers
         ticks = (event for event in source.iter_sse() if event.event == "generation_tick")
         for seconds in range(10):
