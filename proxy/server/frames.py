@@ -1,5 +1,7 @@
 """Bounds on what a WebSocket's client can make the process buffer."""
 
+from typing import Any
+
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 from websockets.frames import Frame
 
@@ -36,9 +38,20 @@ class BoundedFrames(WebSocketsSansIOProtocol):
             if intake.refusal:
                 self.queue.put_nowait({"type": "websocket.receive", "bytes": b""})  # Wakes the app.
 
+    # The parser keeps its last frame until the next one comes, so each is emptied once taken.
+
+    def handle_text(self, event: Frame) -> None:
+        super().handle_text(event)
+        event.data = b""
+
+    def handle_bytes(self, event: Frame) -> None:
+        super().handle_bytes(event)
+        event.data = b""
+
     def handle_cont(self, event: Frame) -> None:
         if (intake := self._intake) is None or intake.admits(_BYTES_PER_FRAGMENT):
             super().handle_cont(event)
+        event.data = b""
 
     def send_receive_event_to_app(self) -> None:
         if (intake := self._intake) and not self.close_sent:
@@ -49,11 +62,17 @@ class BoundedFrames(WebSocketsSansIOProtocol):
             self.curr_msg_data_type = "bytes"
         super().send_receive_event_to_app()
 
-    async def run_asgi(self) -> None:
-        await super().run_asgi()
-        # The connection may linger, and what it holds is no longer paid for.
-        while not self.queue.empty():
-            self.queue.get_nowait()
+    async def send(self, message: Any) -> None:
+        await super().send(message)
+        if self.close_sent:
+            self._let_go()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._let_go()
+
+    def _let_go(self) -> None:
+        """Drops half a message, which would otherwise last as long as the app or the connection."""
         if (intake := self._intake) and intake.is_inside_message:
             self._turn_deaf()
 

@@ -9,7 +9,8 @@ from aiortc import RTCSessionDescription
 from proxy.devkit.media import parse_candidate
 from tests.devkit.simulators.decart_client import camera, dial, until_tinted
 from tests.support.offers import CANDIDATE
-from tests.support.proxies import auth, key_of
+from tests.support.processes import free_port
+from tests.support.proxies import auth, key_of, upstream
 from tests.support.sdk_rig import MODEL, act, closing_record, deployment, newest
 from tests.support.waiting import eventually
 
@@ -28,10 +29,9 @@ def config(decart):
     config = deployment(decart, tenants)
     stale = {"mount": "/stale", "api_key": "old-key-MARKED"}
     config["upstreams"]["stale"] = config["upstreams"]["video"] | stale
-    config["upstreams"]["down"] = config["upstreams"]["video"] | {
-        "mount": "/down",
-        "base_url": f"{decart.url}/nowhere",
-    }
+    down = {"mount": "/down", "base_url": f"http://127.0.0.1:{free_port()}"}
+    config["upstreams"]["down"] = config["upstreams"]["video"] | down
+    config["upstreams"]["any"] = upstream("decart", decart, mount="/any")
     return config
 
 
@@ -215,7 +215,7 @@ async def test_a_message_beyond_the_largest_image_is_refused(proxy):
         ("", {"available": False}, 1013, None),
         ("", {"credits": False}, 1008, "account_empty"),
         ("/stale", {}, 1008, "key_refused"),
-        ("/down", {}, 1013, "key_refused"),
+        ("/down", {}, 1013, "unreachable"),
     ],
 )
 async def test_the_providers_refusals(proxy, decart, mount, settings, close, logged):
@@ -228,3 +228,12 @@ async def test_the_providers_refusals(proxy, decart, mount, settings, close, log
     request_id = socket.connection.response.headers["x-request-id"]
     [line] = await eventually(lambda: proxy.logs("request", request_id=request_id))
     assert line.get("error") == logged
+
+
+@pytest.mark.parametrize("model", ["insufficient credits", "invalid api key"])
+async def test_no_caller_can_raise_the_operators_alert(proxy, model):
+    async with call(proxy, mount="/any", model=model) as socket:
+        assert await socket.closed() == 1008
+    request_id = socket.connection.response.headers["x-request-id"]
+    [line] = await eventually(lambda: proxy.logs("request", request_id=request_id))
+    assert line["level"] == "info"

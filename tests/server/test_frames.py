@@ -2,11 +2,12 @@
 
 import re
 import struct
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 import pytest
 
+from tests.devkit.simulators.decart_client import dial
 from tests.support.proxies import key_of
 from tests.support.sdk_rig import MODEL, deployment
 from tests.support.sockets import connect, read_until, request
@@ -62,3 +63,14 @@ def test_a_frame_is_paid_for_as_it_arrives_and_the_pool_bounds_them_all(proxy):
             assert struct.pack("!H", 1013) + b"overloaded" in read_until(second, b"\x03\xf5over")
             wait_until(lambda: 13 * MIB < proxy.metric("buffered_bytes") < 15 * MIB)
     wait_until(lambda: proxy.metric("buffered_bytes") == 0)
+
+
+async def test_a_message_is_not_kept_once_it_has_been_dealt_with(proxy):
+    async with AsyncExitStack() as stack:
+        for count in range(8):
+            socket = await stack.enter_async_context(dial(proxy.url, key_of("acme"), model=MODEL))
+            await socket.send(type="livekit_join", padding="A" * 14 * MIB)
+            await socket.next("livekit_room_info")
+            if count == 1:  # By now the allocator has what it needs for one at a time.
+                before = resident(proxy)
+        assert resident(proxy) - before < 4 * 14 * MIB

@@ -125,7 +125,7 @@ class Stream(Dialogue):
         public["type"] = document["type"]
         if document["type"] == "livekit_room_info":
             public |= {name: document.get(name) for name in ("livekit_url", "token")}
-        if fault := self._operators_fault(document.get("error")):
+        if document["type"] == "error" and (fault := self._operators_fault(document.get("error"))):
             public["error"] = _words(fault)
         if self._operators_fault(document.get("reason")):
             public["reason"] = "error"
@@ -133,9 +133,12 @@ class Stream(Dialogue):
 
     def _operators_fault(self, text: object) -> ProxyError | None:
         """Words about the operator's account would mislead the client, and must raise an alert."""
-        if _NO_CREDIT.search(str(text)):
+        # The provider may quote the caller, who must not be able to raise that alert.
+        words = str(text).replace(self._query["model"], "")
+        has_our_key = not (self.is_connected or self._call.session.credential)
+        if _NO_CREDIT.match(str(text)):
             self._call.trace.error = account_empty()
-        elif _BAD_KEY.search(str(text)) and not self.is_connected:
+        elif has_our_key and _BAD_KEY.search(words):
             self._call.trace.error = key_refused(401)
         else:
             return None
