@@ -36,7 +36,8 @@ _PROBLEM = Content({"type": str, "title": str, "detail": str, "status": int})
 def document(config: Config) -> Json:
     paths: dict[str, Json] = {}
     for upstream in reversed(with_root(upstreams_of(config).values())):
-        for route in routes_of(upstream):
+        # A route that gives nothing is there only to be refused by name.
+        for route in (route for route in routes_of(upstream) if route.gives):
             operations = paths.setdefault(upstream.config.mount + route.path, {})
             operations[route.method.lower()] = _operation(upstream, route)
     status = _content(Content({"status": str}))

@@ -125,6 +125,10 @@ async def tour_decart(call):
         await call("DELETE", url)
         await stream.aread()
     call.check(stream)
+    query = {"api_key": auth("acme")["x-api-key"], "model": CREATE["model"]}
+    url = call.http.base_url.join("/v1/stream").copy_merge_params(query)
+    async with connect(str(url.copy_with(scheme="ws"))) as socket:
+        call.check(httpx.Response(socket.response.status_code, request=httpx.Request("GET", url)))
     for path in ("/healthz", "/readyz", "/client.js"):
         await call("GET", path)
 
