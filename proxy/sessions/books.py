@@ -76,7 +76,10 @@ class Books:
         self.budgets.look_again()
         for held in self.held.values():
             if (upstream := self.upstreams[held.facts.upstream]).provider is held.upstream.provider:
+                if upstream.config.follow and not held.upstream.config.follow:
+                    self.wake(held, _SETTLING_SECONDS)
                 held.upstream = upstream
+                self._take_place(held)
             self.budgets.watch(held.facts)
 
     def describe(self, upstream: Upstream, session: Session, begun: float | None = None) -> Held:
@@ -102,13 +105,16 @@ class Books:
 
     def hold(self, held: Held) -> None:
         self.held[held.facts.session] = held
-        if held.upstream.config.follow:
+        self._take_place(held)
+        self.budgets.watch(held.facts)
+        self.on_hold(held)
+
+    def _take_place(self, held: Held) -> None:
+        if held.upstream.config.follow and not held.has_place:
             held.has_place = True
             self.places.add((held.facts.tenant, held.facts.user), 1)
             held.files = self.files_for(held.upstream)
             open_files.promise((held.facts.tenant, held.facts.user), held.files)
-        self.budgets.watch(held.facts)
-        self.on_hold(held)
 
     def holds(self, held: Held) -> bool:
         return self.held.get(held.facts.session) is held
