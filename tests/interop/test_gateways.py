@@ -141,6 +141,18 @@ async def test_a_payment_and_a_websocket_pass(site):
         assert "chunk_done" in audio.recv(20)
 
 
+def test_the_sdks_socket_passes_with_its_key_in_the_query(site):
+    with connect(socket_url(site, key_of("acme")), ssl=site.tls) as control:
+        control.send(json.dumps({"type": "livekit_join"}))
+        control.send(json.dumps({"type": "prompt", "prompt": "blue"}))
+        messages = (json.loads(control.recv(20)) for _ in range(20))
+        assert next(one for one in messages if one["type"] == "prompt_ack")["prompt"] == "blue"
+
+
+def socket_url(site, key):
+    return f"{site.url.replace('https', 'wss')}/v1/stream?model=lucy-2.5&api_key={key}"
+
+
 def test_only_the_prefix_is_published(site):
     for path in ("/readyz", "/aim/readyz", SESSIONS):
         reply = site.http.get(site.url.removesuffix("/ai") + path)
@@ -187,10 +199,9 @@ def test_no_failure_puts_a_secret_into_the_log(site):
     created = site.http.post(SESSIONS, json=CREATE)
     token = site.http.post("/v1/client/tokens", json={}).json()["token"]
     session, events = created.headers["location"], events_url(created)
-    socket_url = f"{site.url.replace('https', 'wss')}/v1/stream?model=lucy-2.5&api_key={token}"
 
     def dial():
-        with suppress(InvalidStatus), connect(socket_url, ssl=site.tls):
+        with suppress(InvalidStatus), connect(socket_url(site, token), ssl=site.tls):
             pass
 
     dial()

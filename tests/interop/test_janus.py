@@ -17,7 +17,7 @@ from tests.support.whip_peers import BLUE, Viewer
 KEY = "janus-key-MARKED"
 JANUS = {
     "janus": """
-        general: {{ plugins_folder = "{folder}/plugins"; transports_folder = "{folder}/transports" }}
+        general: {{ plugins_folder = "{here}/plugins"; transports_folder = "{here}/transports" }}
         nat: {{ ignore_mdns = true }}
     """,
     "janus.transport.websockets": "general: {{ ws = true; ws_port = {api} }}",
@@ -34,7 +34,7 @@ def proxy(tmp_path_factory):
     """Janus will not use loopback for media, so all of this runs in a network of its own."""
     folder, api, rtp, whep = tmp_path_factory.mktemp("janus"), free_port(), free_port(), free_port()
     for name, text in JANUS.items():
-        (folder / f"{name}.jcfg").write_text(text.format(api=api, rtp=rtp, folder=folder))
+        (folder / f"{name}.jcfg").write_text(text.format(api=api, rtp=rtp, here=folder))
     for module in ("plugins/libjanus_streaming.so", "transports/libjanus_websockets.so"):
         (folder / module).parent.mkdir()
         (folder / module).symlink_to(next(Path("/usr/lib").glob(f"*/janus/{module}")))
@@ -76,6 +76,7 @@ async def test_a_viewer_sees_the_stream_and_hangs_up(proxy, trickle):
     ended = len(proxy.logs("usage", phase="ended"))
     async with Viewer(f"{proxy.url}/stage/whep", proxy.token("acme"), trickle=trickle) as viewer:
         await viewer.sees(BLUE)
+        assert viewer.response.status_code == 406  # A counter-offer.
         assert viewer.location.startswith(f"{proxy.url}/")
         assert "/resource/" not in viewer.location
         assert "x-powered-by" not in viewer.response.headers

@@ -11,3 +11,5 @@ const [address, port, token] = process.argv.slice(2);
 const server = new JanusWhepServer({ janus: { address }, rest: { port, basePath: "/whep" } });
 server.createEndpoint({ id: "acme~stage", mountpoint: 1, token });
 await server.start();
+// Janus 1.1.2 takes no viewer's offer for a stream. This makes the server counter with its own.
+server.multistream = false;
