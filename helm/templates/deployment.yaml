@@ -31,7 +31,8 @@ spec:
         {{- end }}
     spec:
       {{- include "proxy.pod" . | nindent 6 }}
-      terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.config.shutdown_delay_seconds (.Values.config.shutdown_socket_seconds | default 0) (include "proxy.drainSeconds" .) 10 }}
+      # The last 30 s are for sockets to close, and for the other replicas to take sessions over.
+      terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.config.shutdown_delay_seconds (.Values.config.shutdown_socket_seconds | default 0) (include "proxy.drainSeconds" .) 30 }}
       {{- if .Values.sandbox.enabled }}
       initContainers:
         - {{ include "proxy.simulator" . | indent 10 | trim }}
