@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import json
 import re
 import sys
 import zlib
@@ -12,6 +13,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import cast
 
+import orjson
 import yaml
 
 from proxy.accounts.log_wrappers import MESSAGE_COLUMNS
@@ -24,6 +26,8 @@ Entries = Iterator[tuple[int, object]]  # Each with the number of its first line
 _LONGEST_ENTRY = 256 * 1024 * 1024  # Some exports are a single document.
 _OTHER_ARCHIVES = (b"PK\x03\x04", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh9")
 _OPENS_DOCUMENT = re.compile(r'[\ufeff\x1e\s,]*(?:\[\s*)*(?:\{\s*$|\{\s*".*[,{\[]\s*$)')
+_BETWEEN_DOCUMENTS = re.compile(r"[\s,\]\x1e]*")
+_DECODER = json.JSONDecoder()
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 
 
@@ -45,6 +49,25 @@ def read_entries(name: str) -> Entries:
         raise UsageError(f"{name}: not valid CSV: {error}") from None
     except OSError as error:
         raise UsageError(f"{name}: {error.strerror}") from None
+
+
+def maybe_documents(text: str) -> list[object] | None:
+    """The JSON values that make up the text, or None if there is anything else in it."""
+    try:
+        return [orjson.loads(text.rstrip(", \n"))]
+    except orjson.JSONDecodeError:
+        documents, position = list[object](), 0
+    while position < len(text):
+        try:
+            document, position = _DECODER.raw_decode(text, position)
+        except (ValueError, RecursionError):
+            return None
+        if not isinstance(document, dict | list):
+            return None
+        documents.append(document)
+        gap = _BETWEEN_DOCUMENTS.match(text, position)
+        position = gap.end() if gap else position
+    return documents
 
 
 def _lines(name: str) -> Lines:
@@ -78,12 +101,10 @@ def _lines_and_documents(lines: Lines) -> Entries:
         bare = _STRING.sub("", line)
         depth += bare.count("{") + bare.count("[") - bare.count("}") - bare.count("]")
         size += len(line)
-        if depth <= 0:
-            yield held[0][0], "".join(text for _, text in held)
-        elif size > _LONGEST_ENTRY:
-            yield from held
-        else:
+        if depth > 0 and size <= _LONGEST_ENTRY:
             continue
+        documents = maybe_documents("".join(text for _, text in held).lstrip("\ufeff\x1e, \t"))
+        yield from held if documents is None else [(held[0][0], documents)]
         held, depth, size = [], 0, 0
     yield from held  # It was a line cut short, and no document.
 

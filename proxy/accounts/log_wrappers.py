@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 _CLOCK = r"\d\d:\d\d:\d\d(?:[.,]\d+)?"
 _TIME = rf"\d{{4}}-\d\d-\d\d[T ]{_CLOCK}(?:Z| ?[+-]\d\d:?\d\d)?(?: UTC)?"
 _SYSLOG_TIME = rf"(?:[^\W\d]{{3,5}}\.? +\d\d? {_CLOCK}|\d{{4}}-\d\d-\d\dT{_CLOCK}[+-]\d\d:?\d\d)"
-_JOURNAL_TIME = rf"(?:\w{{3}} {_TIME} \S+|\d{{10}}\.\d+|\[ *\d+\.\d+[ <>*\d.]*\]|{_TIME})"
+_JOURNAL_TIME = rf"(?:\w{{3}} {_TIME} \S+|\d{{10}}\.\d+|\[ *\d+\.[ <>*\d.]+\]|{_TIME})"
 # A level shows that a program's own logger wrote what follows.
 _NO_LEVEL = r"(?!(?i:trace|debug|info|notice|warn|warning|error|critical|fatal)\b(?![./-]\w))"
 _NAME = rf"{_NO_LEVEL}\w[\w./@-]*"
@@ -21,7 +21,7 @@ _PREFIXES = (
     rf"{_SYSLOG_TIME} (?:{_NAME} (?:\w+\.\w+ )?)?{_NAME}(?:\[[\w.-]+\])?: (?:@cee: ?)?",
     rf"{_JOURNAL_TIME} (?:{_NAME} )?{_NAME}\[[\w.-]+\]: ",  # journalctl, Heroku
     r"MESSAGE=",  # journalctl -o verbose and export
-    r'data: (?=\{.*"__CURSOR")',  # journalctl -o json-sse
+    r'data: (?=\{.*"(?:__CURSOR|_BOOT_ID)")',  # journalctl -o json-sse
     rf"{_TIME} app\[\w+\] \w+ \[info\]",  # Fly
     rf'{_TIME} +\{{(?:\w+="(?:[^"\\]|\\.)*"(?:, )?)*\}} ',  # Loki's logcli
     rf"{_TIME}\t{_NAME}\t",  # Fluentd's files
@@ -36,12 +36,12 @@ _PREFIXES = (
     rf"(?P<service>{_NO_LEVEL}[\w.@-]+) +\| ",  # Compose, Swarm
     r"(?P<stern>(?:[a-z0-9-]+ )?[a-z0-9-]+-[a-z0-9]{5,10}-[a-z0-9]{5} [a-z0-9-]+) (?=[{\d])",
 )
-_BLANK = r"[\ufeff\x00\x1e\s]*"  # NULs are what `copytruncate` leaves.
-_PREFIX = re.compile(rf"{_BLANK}(?:{'|'.join(_PREFIXES)})")
+_BLANK = "\ufeff\x00\x1e \t\r\n"  # NULs are what `copytruncate` leaves.
+_PREFIX = re.compile("|".join(_PREFIXES))
 _CRI = re.compile(r"(std(?:out|err)) ([PF])(?: |$)")
-_LEADING_BLANK = re.compile(_BLANK)
 _COLOUR = re.compile(r"(?:\x1b|#033)\[[\d;]*m")
 _MOST_PREFIXES = 8
+_LONGEST_PREFIX = 4096
 
 # Where a JSON envelope holds the line, as text or parsed. `*` is each item of a list, and
 # `key=value` keeps the objects that say so.
@@ -95,14 +95,15 @@ class Piece(NamedTuple):
 def without_prefixes(line: str) -> str | Piece:
     line, source = _COLOUR.sub("", line), ""
     for _ in range(_MOST_PREFIXES):
+        line = line.lstrip(_BLANK)
         if tag := _CRI.match(line):
             return Piece(source + tag[1], line[tag.end() :].rstrip("\r\n"), tag[2] == "F")
-        if not (prefix := _PREFIX.match(line)):
+        if not (prefix := _PREFIX.match(line, 0, _LONGEST_PREFIX)):
             break
         source += prefix["pod"] or prefix["service"] or prefix["stern"] or ""
         is_table = prefix[0].startswith("EVENTS")
         line = line[prefix.end() :].rpartition("\t")[0] if is_table else line[prefix.end() :]
-    return _LEADING_BLANK.sub("", line, count=1)
+    return line
 
 
 def is_a_programs_line(document: dict[str, Any]) -> bool:

@@ -1,14 +1,11 @@
 """Finds usage records in log files, among whatever else is there."""
 
 import ast
-import json
 import re
 from collections.abc import Callable
 from typing import Any
 
-import orjson
-
-from proxy.accounts.log_files import read_entries
+from proxy.accounts.log_files import maybe_documents, read_entries
 from proxy.accounts.log_wrappers import Piece, contents_of, is_a_programs_line, without_prefixes
 from proxy.accounts.usage import VERSION
 from proxy.errors import UsageError
@@ -22,8 +19,6 @@ _MARK = re.compile(
 )
 _TERMINAL_HEAD = re.compile(r"\d\d:\d\d:\d\d \[\w+ *\] (\w+) *")
 _TERMINAL_FIELD = re.compile(r"""(\w+)=('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[\w.+-]+)(?:\s+|$)""")
-_BETWEEN_DOCUMENTS = re.compile(r"[\s,\]\x1e]*")
-_DECODER = json.JSONDecoder()
 _DOCKER_SPLITS_AT = 16 * 1024
 _MOST_HELD = 4 * 1024 * 1024  # Characters of unfinished lines.
 
@@ -79,11 +74,11 @@ class _Reader:
                 return self._open_piece(bare)
             if head := _TERMINAL_HEAD.match(bare):
                 return head[1] != "usage" or self._open_terminal_record(bare, head.end())
-            documents = _documents(bare.lstrip(", ")) if bare[:1] in '{[,"' else None
+            documents = maybe_documents(bare.lstrip(", ")) if bare[:1] in '{[,"' else None
         elif text.startswith('{"time":"') and "usage" not in text and '"level":"' in text[:60]:
             return self._suspect(text) if "phase" in text else True  # Most of the proxy's log.
         else:
-            documents = _documents(text)
+            documents = maybe_documents(text)
         return self._suspect(text) if documents is None else sum(map(self._open, documents)) > 0
 
     def _open_object(self, document: dict[str, Any], time: object) -> bool:
@@ -149,22 +144,3 @@ class _Reader:
     def _report(self) -> bool:
         self._damaged(f"{self._name}:{self._number}")
         return True
-
-
-def _documents(text: str) -> list[object] | None:
-    """The JSON values that make up the text, or None if there is anything else in it."""
-    try:
-        return [orjson.loads(text.rstrip(", \n"))]
-    except orjson.JSONDecodeError:
-        documents, position = [], 0
-    while position < len(text):
-        try:
-            document, position = _DECODER.raw_decode(text, position)
-        except ValueError:
-            return None
-        if not isinstance(document, dict | list):
-            return None
-        documents.append(document)
-        gap = _BETWEEN_DOCUMENTS.match(text, position)
-        position = gap.end() if gap else position
-    return documents

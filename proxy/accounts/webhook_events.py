@@ -32,7 +32,7 @@ def corrected(before: ClosedSession, after: ClosedSession) -> Event:
         "difference": _figure(after.seconds - before.seconds),
     }
     # A session can be corrected twice, and a receiver must not take the second for a repeat.
-    subject = [after.facts.session, after.worth[0], _figure(after.seconds)]
+    subject = [after.facts.session, after.basis, _figure(after.seconds)]
     return _event("session.corrected", subject, after.ended, data)
 
 

@@ -69,13 +69,11 @@ class Webhooks(Collector):
         budget_seconds: int,
         used: float,
         resets_at: datetime,
-        now: float | None = None,
+        now: float,
     ) -> list[Message]:
         return self._address(
             "budget.threshold",
-            lambda: events.threshold(
-                account, percent, budget_seconds, used, resets_at, now or time.time()
-            ),
+            lambda: events.threshold(account, percent, budget_seconds, used, resets_at, now),
         )
 
     async def status(self) -> list[dict[str, Any]]:
@@ -102,7 +100,7 @@ class Webhooks(Collector):
             messages = []
             for first, latest in page:
                 messages += self.started(first.facts) + self.ended(first)
-                if latest.worth != first.worth:
+                if (latest.seconds, latest.basis) != (first.seconds, first.basis):
                     messages += self.corrected(first, latest)
             if messages:
                 await self._wait_for_room(messages)

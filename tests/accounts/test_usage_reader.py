@@ -114,6 +114,7 @@ ENVELOPES = {
     "elasticsearch": lambda line: {"_index": "logs", "_source": {"message": line}},
     "splunk": lambda line: {"preview": False, "result": {"_raw": line}},
     "azure": lambda line: {"TimeGenerated": TIME, "LogMessage": json.loads(line)},
+    "datadog": lambda line: {"id": "1", "attributes": {"attributes": json.loads(line)}},
     "gelf": lambda line: {"version": "1.1", "level": 6, "short_message": line},
     "bare": json.loads,
 }
@@ -147,6 +148,7 @@ EXPORTS = {
     "otlp": json.dumps({"resourceLogs": OTLP}),
     "gcloud": yaml.safe_dump_all(map(google, LOG), explicit_start=True),
     "fluent bit": each(lambda line: f"kube.proxy: [1772359230.1, {json.dumps({'log': line})}]"),
+    "fluentd": each(lambda line: f"{TIME} kube.proxy: {json.dumps({'log': line})}"),
     "json-sse": each(lambda line: f"data: {json.dumps(ENVELOPES['journal'](line))}\n"),
 }
 
@@ -238,7 +240,8 @@ def test_what_may_be_a_record_in_unknown_text_is_reported_and_not_counted(read, 
         {"method": "POST", "body": json.loads(FORGED)},
         {"event": "usage", "disk": "80%"},
         "GET /?event=usage",
-        "[" * 5000,
+        pytest.param("[" * 5000, id="nested"),
+        pytest.param("[ 1." + "1" * 300_000, id="long"),
     ],
 )
 def test_what_is_plainly_another_programs_is_passed_over(read, line):
@@ -248,6 +251,8 @@ def test_what_is_plainly_another_programs_is_passed_over(read, line):
 def test_a_line_cut_short_does_not_swallow_those_after_it(read):
     records, damaged = read(each(str, [FORGED.partition('"tenant"')[0], *LOG]))
     assert (records, len(damaged)) == (RECORDS, 1)
+    head, middle, tail = FORGED.partition('"tenant"')
+    assert read(each(str, [head, *LOG, middle + tail]))[0] == RECORDS
 
 
 def test_an_export_cut_short_is_reported(read):

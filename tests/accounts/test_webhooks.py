@@ -109,7 +109,7 @@ async def test_a_receiver_gets_the_events_it_asked_for(hooks, receiver):
 
 async def test_every_event_has_an_id_of_its_own(hooks, receiver):
     hooks.to(receiver.section())
-    estimate, figure, billed = closed(basis="estimate"), closed(), closed(is_billed=True)
+    estimate, figure, billed = closed(basis="estimate"), closed(), closed(seconds=11)
     accounts = [("a", None, "2026-12"), ("a", "None", "2026-12"), ("a", None, "2027-01")]
     messages = [
         *hooks.started(figure.facts),
@@ -227,6 +227,8 @@ async def test_a_period_is_sent_again_as_it_was(hooks, receiver):
     hooks.to(receiver.section(events=["session.ended", "session.corrected"]))
     await hooks.close(*(closed(str(number), tenant="other") for number in range(110)))
     await hooks.close(closed(seconds=5, basis="estimate"), closed(seconds=7.1))
+    for same_figure in (closed(seconds=7.1), closed("0", tenant="other")):
+        assert (await hooks.store.close(replace(same_figure, is_billed=True))).replaced
     await eventually(hooks.is_empty)
     assert [data["difference"] for data in receiver.data_of("session.corrected")] == [2.1]
     sent = sorted((one.id, one.body) for one in receiver.received)

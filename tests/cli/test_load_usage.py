@@ -2,16 +2,19 @@ import asyncio
 import json
 import time
 from datetime import UTC, datetime
+from subprocess import CompletedProcess
 
 import pytest
 import yaml
 
 from proxy.accounts.webhook_receivers import receivers_of
+from proxy.cli import main
 from proxy.providers import load_config
 from proxy.store import open_store
 from proxy.store.records import Facts, LiveSession
+from proxy.telemetry import logs
 from proxy.telemetry.metrics import Metrics
-from tests.support.processes import run_command
+from tests.support.processes import free_port, run_command
 from tests.support.proxies import configuration
 from tests.support.receivers import SECRET
 from tests.support.usage_logs import record
@@ -52,13 +55,24 @@ def storage(request):
 
 
 @pytest.fixture
-def load(tmp_path):
-    def run(storage, lines):
+def command(capsys, monkeypatch):
+    """In this process, whose logging it must leave alone."""
+    monkeypatch.setattr(logs, "configure", lambda *_: None)
+
+    def run(*words):
+        return CompletedProcess(words, main(list(map(str, words))), *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def load(tmp_path, command):
+    def run(storage, lines, command=command):
         hooks = [{"url": "http://127.0.0.1:1", "secret": SECRET}]
         config = configuration(UPSTREAMS, storage=storage, webhooks=hooks)
         (tmp_path / "proxy.yaml").write_text(yaml.safe_dump(config))
         (tmp_path / "log").write_text("\n".join(lines))
-        return run_command("load-usage", tmp_path / "log", "--config", tmp_path / "proxy.yaml")
+        return command("load-usage", tmp_path / "log", "--config", tmp_path / "proxy.yaml")
 
     return run
 
@@ -76,7 +90,7 @@ def ask(tmp_path):
     return lambda question: asyncio.run(with_store(question))
 
 
-def test_the_store_comes_to_agree_with_the_logs(load, ask, storage, tmp_path):
+def test_the_store_comes_to_agree_with_the_logs(load, ask, storage, command, tmp_path):
     assert "Added: 3" in load(storage, EARLY).stdout
     assert (
         "Added: 3\n  Corrected: 1\n  Already in the store: 2" in load(storage, EARLY + LATE).stdout
@@ -85,7 +99,7 @@ def test_the_store_comes_to_agree_with_the_logs(load, ask, storage, tmp_path):
     assert (again.returncode, again.stderr) == (0, "")
     assert again.stdout.endswith("Added: 0\n  Already in the store: 6\n")
 
-    folded = json.loads(run_command("usage", tmp_path / "log", "--by", "user", "--json").stdout)
+    folded = json.loads(command("usage", tmp_path / "log", "--by", "user", "--json").stdout)
     rows, _ = ask(lambda store: store.usage(None, DAYS, "user", None, 100))
     assert set(map(tuple, rows)) == {tuple(row.values()) for row in folded}
     assert tuple(folded[1].values()) == ("acme", "ada", 1, 8.5, 3, 51.5, 637.75)
@@ -115,9 +129,11 @@ def test_a_session_that_may_be_live_is_not_closed(load, ask, storage):
 
 def test_a_store_that_cannot_be_loaded_says_why(load, ask):
     async def while_it_is_held(_):
-        return load("sqlite:///books.db", EARLY)
+        return load("sqlite:///books.db", EARLY, run_command)
 
     forgetful = load("memory://", EARLY)
+    down = load(f"redis://127.0.0.1:{free_port()}", EARLY, run_command)
     load("sqlite:///books.db", EARLY)
-    for result, cause in ((forgetful, "keeps nothing"), (ask(while_it_is_held), "serve")):
+    held = ask(while_it_is_held)
+    for result, cause in ((forgetful, "keeps nothing"), (down, "is down"), (held, "serve")):
         assert (result.returncode, result.stdout) == (2, "") and cause in result.stderr
