@@ -17,7 +17,7 @@ upstreams:
     mount: /crew
     api_key: ${LUXXON_OPERATOR_API_KEY}
     dedicated: true                   # One tenant only. Opens list and the operator's routes.
-    workspace_id: 00000000-0000-4000-8000-000000000000  # The key's own, for the heartbeat.
+    workspace_id: 00000000-0000-4000-8000-000000000000  # The key's own. It tells earning from spending.
 
 tenants:
   acme:

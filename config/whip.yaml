@@ -14,7 +14,8 @@ upstreams:
     allowed_hosts: ["*.media.internal:8889"]  # Where redirects and Location may lead. They get the key.
     ice_hosts:                              # Your own names for the hosts in Link.
       turn.vendor.example: turn.example.com
-    lease_seconds: 14400                    # How long a stream counts against concurrent_sessions.
+    trickle: true                           # The default. Use false for a server like SRS, with no PATCH or GET.
+    lease_seconds: 14400                    # How long a session counts if the server cannot show it alive.
 
   # A server that gives each stream a secret URL, as Cloudflare Stream and LiveKit do.
   events:

@@ -34,7 +34,6 @@ class Priced:
 class Alive:
     lifetime: float | None = None  # How long it can live from now, if that is known.
     event_token: str | None = None  # The provider's, with which its events can be read.
-    check: str | None = None  # Names a way of asking that has now been seen to work.
 
 
 @dataclass(frozen=True, slots=True)

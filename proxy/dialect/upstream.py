@@ -15,7 +15,8 @@ class Upstream:
         self.config = config
         self.provider = provider
         self.key = config.key()
-        self.proven: set[str] = set()  # Each `Alive.check` that has been seen to work.
+        self.proven: set[str] = set()  # The name of each `Proof`.
+        self.accepted: dict[str, None] = {}  # Endpoints that have taken the key, latest last.
         self.secrets = [(self.key, HIDDEN)] if self.key else []
         hosts = filter(None, [urlsplit(config.base_url).hostname])
         self.label = WhiteLabel(provider.telltales(config), hosts, provider.verbatim)

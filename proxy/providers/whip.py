@@ -10,8 +10,8 @@ from proxy.config.schema import KeyMistake, Section, TenantConfig
 from proxy.config.values import ApiKey, Name
 from proxy.dialect import whip_relay
 from proxy.dialect.call import Call
-from proxy.dialect.outcomes import Opened, Outcome, Over
-from proxy.dialect.refusals import problem, says_gone
+from proxy.dialect.outcomes import Alive, Opened, Outcome, Over
+from proxy.dialect.refusals import any_text, problem, says_gone
 from proxy.dialect.routes import Exchange, Provider, Route, bearer
 from proxy.dialect.whip_relay import (
     EMPTY,
@@ -20,12 +20,16 @@ from proxy.dialect.whip_relay import (
     OPENED,
     PATCH,
     PATCHED,
+    SDP,
     MediaConfig,
     Relay,
 )
-from proxy.errors import ProxyError, forbidden
+from proxy.errors import ProxyError, account_empty, forbidden, key_refused
 from proxy.identity.callers import Direction
-from proxy.relay.messages import Answer
+from proxy.relay.messages import Answer, Reply, json_reply
+
+_COUNTERED = ".406"  # Ends the id of a session whose server awaits an answer.
+_REMEMBERED_ENDPOINTS = 1000
 
 
 def _template(text: str) -> str:
@@ -56,6 +60,7 @@ class WhipConfig(MediaConfig):
     publish_path: Template = "/{tenant}/{stream}/whip"
     play_path: Template = "/{tenant}/{stream}/whep"
     fixed_streams: dict[Name, dict[Name, FixedStream]] = Field({})
+    trickle: bool = True  # If not, the server gets no GET, and no PATCH that it did not ask for.
 
     def key(self) -> str | None:
         return self.api_key.get_secret_value() if self.api_key else None
@@ -71,8 +76,12 @@ class WhipConfig(MediaConfig):
         return self
 
 
+def _config(call: Call) -> WhipConfig:
+    return cast(WhipConfig, call.upstream.config)
+
+
 def _endpoint(call: Call) -> Relay:
-    config = cast(WhipConfig, call.upstream.config)
+    config = _config(call)
     direction: Direction = "publish" if call.route.path.endswith("/whip") else "play"
     # The router has admitted only letters, digits, '.', '_' and '-' as a stream's name.
     tenant, stream = call.caller.tenant, call.params["stream"]
@@ -87,20 +96,32 @@ def _endpoint(call: Call) -> Relay:
 
 
 def offer(call: Call) -> Exchange:
-    def open_at(session_url: str) -> tuple[Outcome, str]:
+    endpoint = _endpoint(call)
+
+    def open_at(session_url: str, is_countered: bool) -> tuple[list[Outcome], str]:
+        _note_accepted(call.upstream.accepted, endpoint.url)
         # Some servers give every session one URL. The fragment, never sent, tells them apart.
         session = call.about(
-            f"{session_url}#{secrets.token_urlsafe(6)}",
+            f"{session_url}#{secrets.token_urlsafe(6)}{_COUNTERED if is_countered else ''}",
             model=f"{call.route.name}:{call.params['stream']}",
             max_seconds=call.caller.max_seconds,
         ).session
-        return Opened(session), f"{call.base}/sessions/{session.public_id}"
+        return [Opened(session), Alive()], f"{call.base}/sessions/{session.public_id}"
 
-    return _endpoint(call).offer(open_at)
+    return endpoint.offer(open_at)
 
 
-def at_endpoint(call: Call) -> Exchange:
-    return _endpoint(call).exchange()
+def _note_accepted(accepted: dict[str, None], url: str) -> None:
+    accepted[url] = accepted.pop(url, None)
+    if len(accepted) > _REMEMBERED_ENDPOINTS:
+        del accepted[next(iter(accepted))]
+
+
+def at_endpoint(call: Call) -> Exchange | Reply:
+    endpoint = _endpoint(call)
+    if _config(call).trickle or call.route.method not in ("GET", "HEAD"):
+        return endpoint.exchange()
+    return Reply(204) if call.route.method == "GET" else Reply(200, [("content-type", SDP)])
 
 
 def _session(call: Call) -> Relay:
@@ -108,11 +129,17 @@ def _session(call: Call) -> Relay:
 
 
 def patch(call: Call) -> Exchange:
-    return _session(call).exchange()
+    is_sdp = call.headers.get("content-type", "").lower().startswith(SDP)
+    if not (_config(call).trickle or (is_sdp and call.session.id.endswith(_COUNTERED))):
+        message = "This server takes no trickled candidates or ICE restart. Put them in the offer."
+        return json_reply(405, call.neutral_error(405, message), [("allow", "GET, DELETE")])
+    reply = yield from _session(call).exchange()
+    yield Alive()
+    return reply
 
 
 def get(call: Call) -> Exchange:
-    return _session(call).check()
+    return (yield from _session(call).check()) if _config(call).trickle else Reply(204)
 
 
 def delete(call: Call) -> Exchange:
@@ -121,16 +148,35 @@ def delete(call: Call) -> Exchange:
     return reply
 
 
+def refusal(call: Call, answer: Answer) -> Reply:
+    if answer.status in (401, 402) and call.route.creates and _concerns_every_stream(call):
+        raise key_refused(401) if answer.status == 401 else account_empty()
+    return whip_relay.refusal(call, answer)
+
+
+def _concerns_every_stream(call: Call) -> bool:
+    """A server may want another key for some streams, and callers choose the stream."""
+    accepted = call.upstream.accepted
+    return not accepted or _endpoint(call).url in accepted
+
+
 def _is_gone(call: Call, answer: Answer) -> bool:
-    if call.route.name == "patch" and answer.status == 404 and "PATCH" not in call.upstream.proven:
-        return False  # The server may have no such route.
-    return says_gone(answer, speaks_json=False)
+    # The client writes a PATCH, and may know one that gets a 404 from a live session.
+    return says_gone(answer, any_text) and call.route.name != "patch"
 
 
-def _caveats(_: WhipConfig, tenant: TenantConfig) -> list[str]:
+def _caveats(config: WhipConfig, tenant: TenantConfig) -> list[str]:
     caveats = []
     if not tenant.streams.publish and not tenant.streams.play:
         caveats.append("no stream can be used until streams.publish or streams.play grants one")
+    if not config.trickle and not tenant.limits.max_session_seconds:
+        caveats.append(
+            "with trickle off, a session that is never deleted counts for lease_seconds and ends "
+            "with an estimate; max_session_seconds bounds it"
+        )
+    if config.api_key and config.base_url.startswith("https:"):
+        plain = [host for host in config.allowed_hosts if host.startswith("http:")]
+        caveats += [f"allowed_hosts lets the key travel in the clear to {host}" for host in plain]
     return caveats
 
 
@@ -163,7 +209,7 @@ PROVIDER = Provider(
     ],
     sign=bearer,
     error_body=problem,
-    refusal=whip_relay.refusal,
+    refusal=refusal,
     telltales=lambda _: "",
     is_gone=_is_gone,
     check="get",

@@ -1,7 +1,6 @@
 """Decart: realtime video, signalled over HTTP and one SSE stream."""
 
 import re
-import time
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
@@ -11,7 +10,7 @@ from proxy.config.schema import TenantConfig
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, seconds_until
 from proxy.dialect.outcomes import Alive, Opened, Over, Usage
-from proxy.dialect.refusals import problem, says_gone
+from proxy.dialect.refusals import is_page, problem
 from proxy.dialect.routes import (
     IMAGE_BODY_BYTES,
     KIB,
@@ -28,9 +27,9 @@ from proxy.errors import (
     ProxyError,
     account_empty,
     bad_reply,
-    key_refused,
     no_such_session,
 )
+from proxy.providers.decart import refusals
 from proxy.providers.decart import stream as sdk
 from proxy.providers.decart.terms import (
     LONGEST_CAP,
@@ -111,7 +110,8 @@ def delete(call: Call) -> Exchange:
     try:
         summary = answer.json()
     except ProxyError:
-        yield Over()
+        if not is_page(answer.body):  # A gateway's page does not say that it has ended.
+            yield Over()
         return call.relay(answer)
     yield Over(duration(summary.get("billed_seconds")), _reason(summary), is_billed=True)
     return call.reply(answer, _public(call, summary))
@@ -210,7 +210,7 @@ def _ice_server(call: Call, server: Any) -> Any:
 
 
 def _public_error(call: Call, error: Any) -> Any:
-    if _is_empty_account(error):
+    if refusals.is_empty_account(error):
         call.trace.error = account_empty()
         return problem(call.trace.error, "")
     if isinstance(error, dict) and "/" in str(error.get("type")):
@@ -219,36 +219,8 @@ def _public_error(call: Call, error: Any) -> Any:
     return _public(call, error)
 
 
-def _is_empty_account(error: object) -> bool:
-    title = error.get("title") if isinstance(error, dict) else None
-    return "insufficient credit" in str(title).lower()
-
-
 def refusal(call: Call, answer: Answer) -> Reply:
-    error = call.error_document(answer)
-    if answer.status == 402 or _is_empty_account(error):
-        raise account_empty()
-    if _has_outlived_its_token(call, answer):
-        answer.status, error = 404, call.neutral_error(404, "There is no such session.")
-    elif answer.status in (401, 403) and not call.route.ticket:
-        raise key_refused(answer.status)
-    return call.reply(answer, _public_error(call, error))
-
-
-def _is_gone(call: Call, answer: Answer) -> bool:
-    return says_gone(answer) or _has_outlived_its_token(call, answer)
-
-
-def _has_outlived_its_token(call: Call, answer: Answer) -> bool:
-    """The session's own token has expired, and the session before it."""
-    session = call.known_session
-    if (
-        answer.status not in (401, 403)
-        or call.route.ticket
-        or not (session and session.max_seconds)
-    ):
-        return False
-    return time.time() > session.started + session.max_seconds
+    return call.reply(answer, _public_error(call, refusals.caused_error(call, answer)))
 
 
 def _sign(key: str) -> dict[str, str]:
@@ -308,7 +280,7 @@ PROVIDER = Provider(
     refusal=refusal,
     telltales=_telltales,
     verbatim=frozenset({"sdp", "candidate", "sdpMid", "usernameFragment", "prompt", "ice_servers"}),
-    is_gone=_is_gone,
+    is_gone=refusals.is_gone,
     following=Listen("events", _meter, _farewell),
     check="get",
     end=("delete",),

@@ -1,33 +1,24 @@
 """Luxxon: live feeds that a consumer requests and an operator publishes, over WHIP and WHEP."""
 
-from datetime import UTC, datetime
 from typing import Any, cast
 from urllib.parse import parse_qsl, urlencode
 from urllib.parse import quote as percent_encode
 
 from pydantic import Field
 
-from proxy.config.schema import KeyedUpstreamConfig
+from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, HostPattern, Name
 from proxy.dialect import whip_relay
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, epoch
-from proxy.dialect.outcomes import Alive, Opened, Over, Usage
-from proxy.dialect.refusals import says_gone
+from proxy.dialect.outcomes import Alive, Opened, Over, Owned, Usage
+from proxy.dialect.refusals import ERRORS
 from proxy.dialect.routes import Content, Exchange, Provider, Route, bearer
 from proxy.dialect.whip_relay import MediaConfig
-from proxy.errors import (
-    ProxyError,
-    account_empty,
-    bad_reply,
-    forbidden,
-    invalid,
-    key_refused,
-    no_such_session,
-)
+from proxy.errors import ProxyError, bad_reply, forbidden, invalid, no_such_session
 from proxy.identity.seals import BrokenSeal
 from proxy.identity.sessions import Session, seal_session, unseal_session
-from proxy.providers.luxxon import media
+from proxy.providers.luxxon import media, refusals
 from proxy.relay.messages import Answer, Json, Reply
 
 _DEFAULT_WAIT_SECONDS = 300
@@ -40,19 +31,12 @@ _TERMINAL = ("ENDED", "EXPIRED", "CANCELLED")
 _PRIVATE_FIELDS = ("videobackendref", "workspaceid", "walletaddress", "txhash", "consistencytoken")
 # Any UUID that is left over is a workspace's, and 32 hex digits are a media input's.
 _TELLTALES = r"luxxon|lxxn_|cloudflare|webRTC/p|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-|[0-9a-f]{32}"
-_OUR_FAULT = ("NOT_AUTHORIZED", "INSUFFICIENT_SCOPE")
-_CODES = {
-    "invalid_request": "INVALID_INPUT",
-    "unauthorized": "NOT_AUTHENTICATED",
-    "forbidden": "NOT_AUTHORIZED",
-    "bad_gateway": "EXTERNAL_ERROR",
-}
 
 
 class LuxxonConfig(MediaConfig, KeyedUpstreamConfig):
     base_url: BaseUrl = "https://api.luxxon.dev/api/v1"
     allowed_hosts: list[HostPattern] = Field(["https://*.cloudflarestream.com"])
-    workspace_id: Name | None = None  # The key's own, so that no operator needs to know it.
+    workspace_id: Name | None = None  # The key's own.
 
 
 def _holds_the_key(call: Call) -> bool:
@@ -103,6 +87,8 @@ def act(call: Call) -> Exchange:
     envelope = answer.json()
     data = envelope["data"]
     resource = data.get("session", data)
+    if _is_consumer(call, resource):
+        yield Owned()
     if resource.get("state") in _TERMINAL:
         yield Over(duration(resource.get("cleanSeconds")), resource["state"])
     elif resource.get("state") == "LIVE" and resource.get("cleanSeconds"):
@@ -112,6 +98,18 @@ def act(call: Call) -> Exchange:
     elif resource.get("state") in _UNDER_WAY:
         yield Alive()
     return _reply(call, answer, envelope, _public(call, data, call.session))
+
+
+def _is_consumer(call: Call, resource: Json) -> bool:
+    """Whether our key is seen to pay for the feed. Its operator earns, and is not metered."""
+    consumer, operator = resource.get("consumerWorkspaceId"), resource.get("operatorWorkspaceId")
+    if call.session.user or call.session.token_id:  # Only a create seals these.
+        return True
+    if own := cast(LuxxonConfig, call.upstream.config).workspace_id:
+        return consumer == own
+    # Only its operator is shown where to publish.
+    has_begun = bool(operator) and resource.get("state") in ("LIVE", *_TERMINAL)
+    return has_begun and (operator == consumer or "whipUrl" not in resource)
 
 
 def operate(call: Call) -> Exchange:
@@ -137,7 +135,7 @@ def cancel_all(call: Call) -> Exchange:
     for raw in envelope["data"]["cancelled"]:
         # A sealed id repeats the terms of its session. Without them it differs, and still works.
         lookup = call.ask("GET", f"/sessions/{percent_encode(raw, safe='')}")
-        lookup.expects = tuple(range(400, 600))
+        lookup.expects = ERRORS
         found = (yield lookup) if len(ids) < _LOOKED_UP else None
         resource = found.json()["data"] if found and found.status == 200 else {"id": raw}
         ids.append(_adopt(call, resource).public_id)
@@ -227,28 +225,13 @@ def _without_private(value: Any) -> Any:
 def refusal(call: Call, answer: Answer) -> Reply:
     if call.route.ticket:
         return whip_relay.refusal(call, answer)
-    error = call.error_document(answer)
-    code = error.get("code")
-    if answer.status == 401 or code in _OUR_FAULT:
-        raise key_refused(answer.status)
-    if answer.status == 402 or code in ("INSUFFICIENT_CREDIT", "INSUFFICIENT_POOL"):
-        raise account_empty()
-    return call.reply(answer, _clean(call, error))
+    return call.reply(answer, _clean(call, refusals.caused_error(call, answer)))
 
 
-def _is_gone(call: Call, answer: Answer) -> bool:
-    if call.route.ticket or not says_gone(answer):
-        return False
-    # A missing frame or settlement is a 404 too, and says nothing of the session.
-    return (
-        call.route.name == "get" or call.error_document(answer).get("code") == "SESSION_NOT_FOUND"
-    )
-
-
-def error_body(error: ProxyError, _request_id: str) -> Json:
-    now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-    code = _CODES.get(error.code, error.code.upper())
-    return {"statusCode": error.status, "code": code, "message": error.message, "timestamp": now}
+def _caveats(config: LuxxonConfig, _: TenantConfig) -> list[str]:
+    if config.dedicated and not config.workspace_id:
+        return ["without workspace_id, a feed that the key only operates may be recorded as usage"]
+    return []
 
 
 def _gives(data: object) -> dict[int, Content]:
@@ -297,12 +280,13 @@ PROVIDER = Provider(
         *media.ROUTES,
     ],
     sign=bearer,
-    error_body=error_body,
+    error_body=refusals.error_body,
     refusal=refusal,
     telltales=lambda _: _TELLTALES,
-    is_gone=_is_gone,
+    is_gone=refusals.is_gone,
     check="get",
     end=("cancel", "end", "get"),  # Each is refused in the states that the next is for.
     shares_sessions=True,
+    caveats=_caveats,
 )
 # fmt: on

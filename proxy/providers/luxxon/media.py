@@ -51,10 +51,10 @@ def offer(call: Call) -> Exchange:
     if time.time() > session.started + _LONGEST_WAIT_SECONDS + (session.max_seconds or 0):
         raise ProxyError(410, "gone", "This media URL has expired with its session.")
 
-    def open_at(session_url: str) -> tuple[Outcome, str]:
+    def open_at(session_url: str, _is_countered: bool) -> tuple[list[Outcome], str]:
         # A connection that nobody holds would keep the next publisher out.
         undo = Undo(Forward("DELETE", session_url, {}))
-        return undo, f"{call.base}/media/{call.issue_ticket('media', session_url)}"
+        return [undo], f"{call.base}/media/{call.issue_ticket('media', session_url)}"
 
     return Relay(call, call.ticket, signed=False).offer(open_at)
 

@@ -2,6 +2,7 @@
 
 import re
 import time
+from dataclasses import replace
 from typing import cast
 from urllib.parse import quote
 
@@ -11,8 +12,8 @@ from proxy.config.schema import TenantConfig, UpstreamConfig
 from proxy.config.values import BaseUrl, Seconds
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, seconds_until
-from proxy.dialect.outcomes import Alive, Opened, Over, Usage
-from proxy.dialect.refusals import says_gone
+from proxy.dialect.outcomes import Alive, Opened, Over, Stopping, Usage
+from proxy.dialect.refusals import ERRORS, is_page, says_gone
 from proxy.dialect.routes import (
     IMAGE_BODY_BYTES,
     Content,
@@ -51,7 +52,9 @@ def terms(call: Call) -> Exchange:
         if JSON in theirs:
             return call.reply(answer, call.scrub(parse_json(answer.body)))
         if theirs and not theirs.startswith("text/"):
-            raise bad_reply("the provider's terms are not text; set `terms` on this upstream")
+            # Not an upstream fault, or any stranger could raise the alert for an outage.
+            call.trace.fields["cause"] = "the terms are not text; set `terms` on this upstream"
+            raise ProxyError(502, "bad_gateway", "The terms cannot be shown.")
         media_type = "text/html" if "text/html" in theirs else media_type
         text = call.scrub(answer.body.decode(errors="replace"))
     # The provider's page must not run as a page of the operator's origin.
@@ -77,11 +80,24 @@ def create(call: Call) -> Exchange:
 def show(call: Call) -> Exchange:
     answer = yield call.forward()
     state = answer.json()
-    if state.get("status") in ("ended", "expired", "failed"):
-        yield Over(duration(state.get("gpu_seconds_used")), state["status"])
-    else:
+    if (status := state.get("status")) not in ("ended", "expired", "failed"):
         yield Alive()
+    elif (seconds := duration(state.get("gpu_seconds_used"))) is not None:
+        yield Over(seconds, status)
+    else:
+        # Only the summary has the figure. No paid time is left for a DELETE to cut short.
+        yield Stopping(None)
+        summary = yield replace(call.forward(), method="DELETE", expects=ERRORS)
+        if summary.status < 500 and summary.status != 429:
+            yield Over(_seconds_in(summary), status)
     return call.reply(answer, _public(call, state))
+
+
+def _seconds_in(summary: Answer) -> float | None:
+    try:
+        return duration(summary.json().get("gpu_seconds_used"))
+    except ProxyError:
+        return None
 
 
 def extend(call: Call) -> Exchange:
@@ -101,7 +117,8 @@ def delete(call: Call) -> Exchange:
     try:
         summary = answer.json()
     except ProxyError:
-        yield Over()
+        if not is_page(answer.body):  # A gateway's page does not say that it has ended.
+            yield Over()
         return call.relay(answer)
     status = summary.get("status")
     reason = status if isinstance(status, str) else None
@@ -168,9 +185,14 @@ def error_body(error: ProxyError, _request_id: str) -> Json:
 
 
 def _caveats(_: MirrorStageConfig, tenant: TenantConfig) -> list[str]:
-    if tenant.limits.max_session_seconds:
-        return ["max_session_seconds is not enforced: the client prepays the duration it chooses"]
-    return []
+    caveats, limits = [], tenant.limits
+    if limits.max_session_seconds:
+        caveats.append(
+            "max_session_seconds is not enforced: the client prepays the duration it chooses"
+        )
+    if limits.budget or limits.per_user.budget:
+        caveats.append("a spent budget refuses creates and extensions, but ends no prepaid session")
+    return caveats
 
 
 _FORM = Content(

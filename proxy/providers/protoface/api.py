@@ -11,19 +11,21 @@ from typing import cast
 
 import orjson
 
-from proxy.config.schema import KeyedUpstreamConfig
+from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, Name
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, epoch
 from proxy.dialect.outcomes import Alive, Opened, Over, Priced, Stopping, Usage
 from proxy.dialect.routes import KIB, Content, Exchange, Provider, Route, bearer
-from proxy.errors import ProxyError, account_empty, forbidden, key_refused
+from proxy.errors import ProxyError, forbidden
 from proxy.identity.seals import BrokenSeal, Sealer
 from proxy.identity.sessions import ANY_TOKEN, Session, seal_session, unseal_session
 from proxy.providers.protoface.paging import filtered_list
-from proxy.relay.messages import Answer, Json, Reply
+from proxy.providers.protoface.refusals import error_body, is_gone, refusal
+from proxy.relay.messages import Json
 
 _STAMP = "_owner"
+_USUAL_SESSION = 600
 _LONGEST_SESSION = 3600
 _TERMINAL = ("ended", "failed", "canceled")
 # The official SDK refuses any field that it does not know, these newer ones included.
@@ -35,15 +37,6 @@ _NEWER_FIELDS = {
     "is_photo_upload",
 }
 _USERS_OWN = ("metadata", "url", "room_name", "worker_identity", "subscribe_to_identity")
-_ERROR_TYPES = {
-    401: "authentication",
-    403: "permission",
-    404: "not_found",
-    409: "conflict",
-    422: "unprocessable",
-    429: "rate_limit",
-    500: "internal",
-}
 
 
 class ProtofaceConfig(KeyedUpstreamConfig):
@@ -85,10 +78,12 @@ def _unprocessable(message: str) -> ProxyError:
 
 
 def _open(call: Call, body: Json, replay_key: str | None) -> Exchange:
-    caller = call.caller
+    caller, wanted = call.caller, body.get("max_duration_seconds")
     if cap := call.max_seconds:
-        wanted = body.get("max_duration_seconds")
         body["max_duration_seconds"] = min(cap, _LONGEST_SESSION if wanted is None else wanted)
+    # A lack of credit for more than the usual does not show that the account is empty.
+    is_long = wanted is not None and body["max_duration_seconds"] > _USUAL_SESSION
+    too_costly = (402,) if is_long or body.get("quality") == "pro" else ()
     if replay_key:
         call.hide(replay_key, call.headers["idempotency-key"])
     # A replay must have the same stamp, even when it comes with a newer token.
@@ -103,13 +98,17 @@ def _open(call: Call, body: Json, replay_key: str | None) -> Exchange:
         forward = call.forward()
         if replay_key:
             forward.headers["idempotency-key"] = replay_key
-        forward.expects = () if secret == secrets[-1] else (409,)
+        forward.expects = too_costly + (() if secret == secrets[-1] else (409,))
         if (answer := (yield forward)).status != 409:
             break
+    if answer.status == 402:
+        raise _unprocessable(
+            "This session is not available now. Ask for less in max_duration_seconds or quality."
+        )
     created = answer.json()
     model, started, longest = _terms(created)
     call = call.about(
-        created["id"], token_id=token_id, model=model, started=started, max_seconds=longest
+        created["id"], token_id=token_id, model=model, started=started or None, max_seconds=longest
     )
     yield Opened(call.session)
     yield from _tier(created)
@@ -209,28 +208,10 @@ def _public_session(call: Call, resource: Json, session: Session) -> Json:
     return public
 
 
-def refusal(call: Call, answer: Answer) -> Reply:
-    if answer.status in (401, 403):
-        raise key_refused(answer.status)
-    if answer.status == 402:
-        raise account_empty()
-    error = call.error_document(answer).get("error")
-    if not isinstance(error, dict):
-        return call.reply(answer, call.neutral_error(answer.status))
-    public = call.scrub(error) | {"request_id": call.trace.id}
-    if answer.status == 429:
-        public["message"] = "The service is busy. Try again shortly."  # Its own names our plan.
-    return call.reply(answer, {"error": public})
-
-
-def error_body(error: ProxyError, request_id: str) -> Json:
-    kind = _ERROR_TYPES.get(
-        error.status, "service_unavailable" if error.status > 500 else "invalid_request"
-    )
-    if error.code == "concurrent_sessions":
-        kind = "quota_exceeded"
-    fields = {"type": kind, "code": error.code, "message": error.message}
-    return {"error": fields | {"param": None, "request_id": request_id}}
+def _caveats(_: ProtofaceConfig, tenant: TenantConfig) -> list[str]:
+    if (tenant.limits.max_session_seconds or 0) > _LONGEST_SESSION:
+        return [f"max_session_seconds acts as {_LONGEST_SESSION}, the provider's longest session"]
+    return []
 
 
 _TRANSPORT = {
@@ -284,7 +265,9 @@ PROVIDER = Provider(
     refusal=refusal,
     telltales=lambda _: r"protoface|avtr\d|\b(?:org|req|sess|sk_live)_[0-9a-z]{6}",
     verbatim=frozenset(_USERS_OWN),
+    is_gone=is_gone,
     check="get",
     end=("end",),
+    caveats=_caveats,
 )
 # fmt: on

@@ -137,5 +137,6 @@ def _inspect(session: Session) -> Json:
         "token": session.token,
         "request": session.order,
         "end_calls": session.end_calls,
+        "gpu_seconds_used": session.gpu_seconds_used,
         "streams": [stream.inspect() for stream in session.streams],
     }
