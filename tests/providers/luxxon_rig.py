@@ -12,11 +12,11 @@ _TELLTALES += ["videoBackendRef", "workspaceId", CONSUMER.id, OPERATOR.id]
 _TELLTALES += [CONSUMER.wallet, OPERATOR.wallet]
 
 
-def three_upstreams(sim, **consumers):
+def three_upstreams(sim, follow=False, **consumers):
     """`consumers` share a key at the root. `crew` operates, and `solo` has a key to itself."""
 
     def section(**settings):
-        return upstream("luxxon", sim, base_url=f"{sim.url}/api/v1", **settings)
+        return upstream("luxxon", sim, base_url=f"{sim.url}/api/v1", follow=follow, **settings)
 
     operator = {"api_key": f"{sim.api_key}-operator", "workspace_id": OPERATOR.id}
     upstreams = {
@@ -67,7 +67,7 @@ def luxxon_client(proxy, sim):
         fields = ("id", "videoBackendRef", "settlementTxHash")
         return [one[f] for one in sim.control("GET", "/sessions") for f in fields if one[f]]
 
-    with Audited(proxy.url, lambda: [*_TELLTALES, f"127.0.0.1:{sim.port}", *raw_ids()]) as http:
+    with Audited(proxy, lambda: [*_TELLTALES, f"127.0.0.1:{sim.port}", *raw_ids()]) as http:
         yield http
         http.check_log(proxy, *raw_ids())
     sim.control("DELETE", "/sessions")

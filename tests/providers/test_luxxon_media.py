@@ -80,7 +80,7 @@ async def test_a_feed_from_request_to_usage_record(acme, crew, proxy, sim):
                 frame = acme.call("GET", f"{path}/frame")
                 assert shows(Image.open(io.BytesIO(frame.content), formats=["JPEG"]), picture.rgb)
         assert frame.headers["content-type"] == "image/jpeg"
-        assert frame.headers["cache-control"] == "no-store"
+        assert frame.headers["cache-control"] == "no-store, no-transform"
 
         sim.control("POST", "/clock", {"seconds": 40})
         assert acme.data("GET", path)["cleanSeconds"] >= 40
@@ -194,3 +194,10 @@ def test_a_connection_whose_client_left_is_ended(http, sim, feed):
         http.offer(whip, timeout=httpx.Timeout(20, read=0.1))
     wait_until(lambda: sim.requests("DELETE") and upstream_view(sim)["peers"] == [], 5)
     assert http.offer(whip).status_code == 201
+
+
+def test_a_session_whose_client_left_is_cancelled(acme, sim):
+    sim.fault(method="POST", delay=0.5)
+    with pytest.raises(httpx.ReadTimeout):
+        acme.call("POST", "/sessions", ORDER, timeout=httpx.Timeout(20, read=0.1))
+    wait_until(lambda: [feed["state"] for feed in sim.control("GET", "/sessions")] == ["CANCELLED"])

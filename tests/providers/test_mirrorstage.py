@@ -1,4 +1,4 @@
-"""MirrorStage through the proxy: the official x402 client, payments, tokens and the white label."""
+"""MirrorStage through the proxy: payments, tokens and the white label."""
 
 import hashlib
 import io
@@ -8,13 +8,11 @@ import re
 
 import pytest
 from PIL import Image
-from websockets.asyncio.client import connect
 
 from proxy.cli import main
+from tests.providers.in_process import InProcess, Simulated
 from tests.support.payments import Wallet, decode_header, session_form
-from tests.support.processes import Simulator
-from tests.support.proxies import Proxy, auth, configuration, key_of, upstream
-from tests.support.waiting import eventually
+from tests.support.proxies import auth, configuration, upstream
 
 SESSIONS = "/gpu/v1/sessions"
 TELLTALE = re.compile(r"mirrorstage|MARKED|sk_[0-9a-f]{48}|[0-9a-f]{8}(-[0-9a-f]{4}){3}-", re.I)
@@ -54,8 +52,8 @@ async def signed(unpaid):
     return {"payment-signature": await Wallet().sign(terms)}
 
 
-async def buy(proxy, headers):
-    paid = post(proxy, headers | await signed(post(proxy, headers)))
+async def buy(proxy, headers, **form):
+    paid = post(proxy, headers | await signed(post(proxy, headers)), **form)
     return paid.raise_for_status().json()
 
 
@@ -69,8 +67,7 @@ def newest(simulator):
 
 @pytest.fixture(scope="module")
 def simulator():
-    with Simulator("mirrorstage") as running:
-        yield running
+    return Simulated("mirrorstage")
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +80,7 @@ def proxy(simulator):
         assert_white_label(simulator, headers, reply.read())
 
     upstreams = {
-        "gpu": section(simulator),
+        "gpu": section(simulator, follow=False),  # These tests count requests.
         "own": section(simulator, mount="/own", terms="Our terms."),
         "faces": upstream("protoface", simulator, mount="/avatars"),
     }
@@ -92,53 +89,19 @@ def proxy(simulator):
         "other": {},
         "barred": {"upstreams": ["faces"]},
     }
-    with Proxy(configuration(upstreams, tenants)) as running:
+    with InProcess(configuration(upstreams, tenants), simulator) as running:
         running.http.event_hooks["response"] = [check]
         yield running
         assert_clean_log(running)
 
 
 @pytest.fixture(autouse=True)
-def _fresh(simulator):
+def _fresh(proxy, simulator):
     reset(simulator)
 
 
-async def test_the_official_client_pays_streams_extends_and_ends(proxy, simulator):
-    simulator.control("PATCH", "/settings", {"warmup_seconds": 0.3})
-    async with Wallet().client(proxy.url) as client:
-        paid = await client.post(SESSIONS, headers=auth("acme"), **session_form())
-        session = paid.raise_for_status().json()
-        url = f"{proxy.url}{SESSIONS}/{session['session_id']}"
-        assert (session["status"], session["price_usd"]) == ("warming", 1)
-        assert session["status_url"] == paid.headers["location"] == url
-        assert session["websocket_url"] == f"ws{url[4:]}/stream?token={session['token']}"
-        assert decode_header(paid.headers["payment-response"])["success"]
-
-        client.headers.update(holder(session))
-        await eventually(lambda: proxy.http.get(url, headers=holder(session)).json()["ready"])
-        async with connect(session["websocket_url"]) as socket:
-            await socket.send(bytes(3200))
-            assert json.loads(await socket.recv())["type"] == "chunk_done"
-        extended = (await client.post(f"{url}/extend", json={"duration_minutes": 10})).json()
-        assert (extended["session_id"], extended["price_usd"]) == (session["session_id"], 1)
-        ended = (await client.delete(url)).json()
-        assert (ended["session_id"], ended["status"]) == (session["session_id"], "ended")
-
-    payments = simulator.control("GET", "/payments")
-    assert [one["resource"]["url"] for one in payments] == [one["url"] for one in payments]
-    assert len(payments) == 2
-    upstream_saw = str([simulator.requests(), simulator.control("GET", "/handshakes")])
-    for ours in (key_of("acme"), session["token"], session["session_id"], proxy.url):
-        assert ours not in upstream_saw + str(payments)
-    records = proxy.logs("usage", session=proxy.log_of(paid)["session"], tenant="acme")
-    assert [record["phase"] for record in records] == ["started", "running", "billed"]
-    assert records[0]["max_seconds"] == 900 and 1500 <= records[1]["max_seconds"] < 1510
-    assert records[2]["seconds"] == ended["gpu_seconds_used"]
-
-
 async def test_the_resource_is_rewritten_and_the_terms_are_not(proxy, simulator):
-    async with proxy.client() as direct:
-        original = await direct.post(f"{simulator.url}/v1/sessions", **session_form())
+    original = simulator.http.post("/v1/sessions", **session_form())
     browser = {"accept": "text/html", "user-agent": "Mozilla/5.0", "origin": "https://app.example"}
     unpaid = post(proxy, auth("acme") | browser)
     terms = decode_header(unpaid.headers["payment-required"])

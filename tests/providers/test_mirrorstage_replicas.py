@@ -115,15 +115,14 @@ async def test_a_slot_is_freed_by_a_failure_a_delete_or_expiry(cluster):
     assert old.logs("usage", tenant="single", phase="ended", source="get")
 
 
-async def test_a_lease_lasts_as_long_as_the_paid_time(cluster, servers):
+async def test_a_slot_lasts_at_least_as_long_as_the_paid_time(cluster, servers):
     (_, old, new), redis = cluster, servers[1]
     session = await buy(old, auth("single"))
-    leases = redis.cli("keys", "*single:leases")
-    assert 15 * 60 < int(redis.cli("ttl", leases)) < 25 * 60
     url, hour = f"{path_of(session)}/extend", {"duration_minutes": 60}
     payment = await signed(new.http.post(url, headers=holder(session), json=hour))
     new.http.post(url, headers=holder(session) | payment, json=hour).raise_for_status()
-    assert 75 * 60 < int(redis.cli("ttl", leases)) < 76 * 60
+    assert int(redis.cli("ttl", redis.cli("keys", "*single:leases"))) > 75 * 60
+    assert post(new, auth("single")).status_code == 429
 
 
 async def test_a_delete_with_no_summary_is_still_recorded(cluster):

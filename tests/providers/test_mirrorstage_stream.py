@@ -12,13 +12,16 @@ from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from tests.providers.test_mirrorstage import (
+    SESSIONS,
     assert_clean_log,
     assert_white_label,
     buy,
+    holder,
     newest,
     reset,
     section,
 )
+from tests.support.payments import Wallet, decode_header, session_form
 from tests.support.processes import Simulator
 from tests.support.proxies import Proxy, auth, configuration, key_of
 from tests.support.waiting import eventually
@@ -248,6 +251,15 @@ async def test_a_handshake_that_the_provider_refuses(line, simulator, status, pu
     assert len(simulator.control("GET", "/handshakes")) == 1
 
 
+async def test_a_missing_socket_ends_nothing(line, proxy, simulator):
+    fingerprint = proxy.logs("usage", phase="started")[-1]["session"]
+    simulator.control("PATCH", "/settings", {"handshake_status": 404})
+    assert (await refusal_of(line.url)).status_code == 404
+    simulator.control("PATCH", "/settings", {"handshake_status": None})
+    async with connect(line.url):
+        assert len(proxy.logs("usage", session=fingerprint)) == 1
+
+
 async def test_a_client_that_leaves_during_the_handshake(line, simulator):
     simulator.control("PATCH", "/settings", {"handshake_delay_seconds": 0.4})
     opening = asyncio.ensure_future(connect(line.url))
@@ -276,3 +288,37 @@ async def test_neither_a_deaf_client_nor_sigterm_ends_the_session(line, proxy, s
     async with connect(line.url) as socket:
         await socket.send(b"\0\0")
         assert "chunk_done" in await socket.recv()
+
+
+async def test_the_official_client_pays_streams_extends_and_ends(proxy, simulator):
+    reset(simulator)
+    simulator.control("PATCH", "/settings", {"warmup_seconds": 0.3})
+    async with Wallet().client(proxy.url) as client:
+        paid = await client.post(SESSIONS, headers=auth("acme"), **session_form())
+        session = paid.raise_for_status().json()
+        url = f"{proxy.url}{SESSIONS}/{session['session_id']}"
+        assert (session["status"], session["price_usd"]) == ("warming", 1)
+        assert session["status_url"] == paid.headers["location"] == url
+        assert session["websocket_url"] == f"ws{url[4:]}/stream?token={session['token']}"
+        assert decode_header(paid.headers["payment-response"])["success"]
+
+        client.headers.update(holder(session))
+        await eventually(lambda: proxy.http.get(url, headers=holder(session)).json()["ready"])
+        async with connect(session["websocket_url"]) as socket:
+            await socket.send(bytes(3200))
+            assert json.loads(await socket.recv())["type"] == "chunk_done"
+        extended = (await client.post(f"{url}/extend", json={"duration_minutes": 10})).json()
+        assert (extended["session_id"], extended["price_usd"]) == (session["session_id"], 1)
+        ended = (await client.delete(url)).json()
+        assert (ended["session_id"], ended["status"]) == (session["session_id"], "ended")
+
+    payments = simulator.control("GET", "/payments")
+    assert [one["resource"]["url"] for one in payments] == [one["url"] for one in payments]
+    assert len(payments) == 2
+    upstream_saw = str([simulator.requests(), simulator.control("GET", "/handshakes")])
+    for ours in (key_of("acme"), session["token"], session["session_id"], proxy.url):
+        assert ours not in upstream_saw + str(payments)
+    records = proxy.logs("usage", session=proxy.log_of(paid)["session"], tenant="acme")
+    assert [record["phase"] for record in records] == ["started", "running", "billed"]
+    assert records[0]["max_seconds"] == 900 and 1500 <= records[1]["max_seconds"] < 1510
+    assert records[2]["seconds"] == ended["gpu_seconds_used"]

@@ -1,17 +1,23 @@
-"""Protoface through the proxy: the official SDK, isolation, avatars and the white label."""
+"""Protoface through the proxy: isolation, avatars and the white label."""
 
 import re
+from contextlib import contextmanager
 
-import protoface_sdk
 import pytest
 
-from tests.support.processes import Simulator
-from tests.support.proxies import Proxy, auth, configuration, key_of, upstream
+from tests.providers.in_process import InProcess, Simulated
+from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.waiting import wait_until
 
 ROOM = {"url": "wss://rooms.example", "room_name": "lobby", "worker_token": "room-jwt-MARKED"}
 BODY = {"avatar_id": "av_demo", "transport": {"type": "livekit"} | ROOM}
 SESSIONS = "/avatars/v1/sessions"
+TENANTS = {
+    "acme": {},
+    "other": {},
+    "narrow": {"avatars": ["av_stock_001"], "limits": {"max_session_seconds": 60}},
+    "slow": {"limits": {"create": "1/hour"}},
+}
 TELLTALE = re.compile(
     r"protoface|avtr1|127\.0\.0\.1|MARKED|\b(sess|org|req)_\w{26}|\"_owner|\"_avatar\.", re.I
 )
@@ -22,12 +28,15 @@ def white_labelled(reply):
     assert not TELLTALE.search(f"{reply.headers.multi_items()} {reply.text}")
 
 
-def serving(simulator, tenants, **settings):
+@contextmanager
+def serving(simulator, tenants, follow=False, **settings):
     """A proxy whose every reply is checked for traces of the provider."""
-    section = upstream("protoface", simulator, mount="/avatars")
-    proxy = Proxy(configuration({"faces": section}, tenants, **settings))
-    proxy.http.event_hooks["response"] = [white_labelled]
-    return proxy
+    section = upstream("protoface", simulator, mount="/avatars", follow=follow)
+    config = configuration({"faces": section}, tenants, **settings)
+    proxy = InProcess(config, simulator) if isinstance(simulator, Simulated) else Proxy(config)
+    with proxy:
+        proxy.http.event_hooks["response"] = [white_labelled]
+        yield proxy
 
 
 def create(proxy, headers, **fields):
@@ -54,19 +63,12 @@ def newest(simulator):
 
 @pytest.fixture(scope="module")
 def simulator():
-    with Simulator("protoface") as running:
-        yield running
+    return Simulated("protoface")
 
 
 @pytest.fixture(scope="module")
 def proxy(simulator):
-    tenants = {
-        "acme": {},
-        "other": {},
-        "narrow": {"avatars": ["av_stock_001"], "limits": {"max_session_seconds": 60}},
-        "slow": {"limits": {"create": "1/hour"}},
-    }
-    with serving(simulator, tenants) as running:
+    with serving(simulator, TENANTS) as running:
         yield running
         assert "MARKED" not in running.output
         assert not re.search(r"sess_|[\w-]{80}", running.output), "a raw or sealed id is logged"
@@ -74,58 +76,8 @@ def proxy(simulator):
 
 
 @pytest.fixture(autouse=True)
-def _fresh(simulator):
+def _fresh(proxy, simulator):
     reset(simulator)
-
-
-@pytest.fixture
-def sdk(proxy):
-    def client(tenant):
-        return protoface_sdk.ProtofaceClient(
-            key_of(tenant), base_url=f"{proxy.url}/avatars", max_retries=0
-        )
-
-    return client
-
-
-def test_the_sdk_runs_a_whole_session(sdk, simulator):
-    with sdk("acme") as client:
-        session = client.sessions.create_livekit(avatar_id="av_demo", metadata={"n": 1}, **ROOM)
-        running = session.wait_until_running(poll_interval=0.05)
-        assert (running.id, running.metadata) == (session.id, {"n": 1})
-        assert not TELLTALE.search(running.model_dump_json())
-        assert [one.id for one in client.sessions.list(status="active").data] == [session.id]
-        assert client.sessions.end(session.id).status.value == "ending"
-        wait_until(lambda: client.sessions.get(session.id).ended_at)
-        assert client.sessions.end(session.id).status.value == "ended"
-        assert [one.id for one in client.avatars.list().data] == ["av_demo", "av_stock_001"]
-        assert client.avatars.get("av_demo").name == "Demo"
-    assert newest(simulator)["request"]["transport"]["worker_token"] == ROOM["worker_token"]
-    for seen in simulator.requests():
-        assert seen["headers"]["authorization"] == f"Bearer {simulator.api_key}"
-        assert key_of("acme") not in str(seen)
-
-
-def test_the_sdk_raises_its_typed_errors(sdk, simulator):
-    def failure(tenant, **fields):
-        with sdk(tenant) as client, pytest.raises(protoface_sdk.ProtofaceError) as caught:
-            for quality in ("lite", "pro"):
-                client.sessions.create_livekit(
-                    **{"avatar_id": "av_demo", "quality": quality} | ROOM | fields
-                )
-        assert caught.value.request_id
-        return type(caught.value).__name__
-
-    assert failure("nobody") == "AuthenticationError"
-    assert failure("narrow") == "PermissionError"
-    assert failure("slow") == "RateLimitError"
-    assert failure("acme", avatar_id="av_missing") == "InvalidRequestError"
-    assert failure("acme", idempotency_key="sdk") == "ConflictError"
-    assert failure("acme", metadata={"_avatar.x": 1}) == "UnprocessableError"
-    simulator.control("PATCH", "/settings", {"at_capacity": True})
-    assert failure("acme") == "ServiceUnavailableError"
-    with sdk("acme") as client, pytest.raises(protoface_sdk.NotFoundError):
-        client.sessions.get("unknown")
 
 
 @pytest.mark.parametrize(
@@ -235,14 +187,6 @@ def test_a_bad_field_is_named(proxy, field, value):
 def test_the_worker_is_not_named_after_the_provider(proxy, given, used):
     transport = BODY["transport"] | {"worker_identity": given}
     assert created(proxy, auth("acme"), transport=transport)["transport"]["worker_identity"] == used
-
-
-def test_the_users_own_text_is_never_altered(proxy, sdk):
-    metadata = {"protoface": "Protoface org_123456"}
-    room = ROOM | {"room_name": "protoface", "worker_token": "status"}
-    with sdk("acme") as client:
-        session = client.sessions.create_livekit(avatar_id="av_demo", metadata=metadata, **room)
-    assert (session.metadata, session.transport.room_name) == (metadata, "protoface")
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,14 @@ import random
 import httpx
 import pytest
 
+from tests.providers.in_process import Simulated
 from tests.providers.test_protoface import BODY, SESSIONS, as_user, created, newest, reset, serving
-from tests.support.processes import Simulator
 from tests.support.proxies import auth
 
 
 @pytest.fixture(scope="module")
 def simulator():
-    with Simulator("protoface") as running:
-        yield running
+    return Simulated("protoface")
 
 
 @pytest.fixture(scope="module")
@@ -23,11 +22,13 @@ def proxy(simulator):
 
 
 @pytest.fixture(autouse=True)
-def unstamped(simulator):
+def unstamped(proxy, simulator):
     """Creates sessions on the same key, past the proxy."""
     reset(simulator)
     headers = {"authorization": f"Bearer {simulator.api_key}"}
-    with httpx.Client(base_url=simulator.url, headers=headers, verify=False) as direct:
+    with httpx.Client(
+        base_url=simulator.url, headers=headers, transport=simulator.transport
+    ) as direct:
         yield lambda **fields: direct.post("/v1/sessions", json=BODY | fields).raise_for_status()
 
 

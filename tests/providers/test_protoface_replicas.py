@@ -33,7 +33,7 @@ TENANTS = {
 @pytest.fixture(scope="module")
 def servers():
     with Simulator("protoface") as simulator, Redis() as redis:
-        shared = {"storage": redis.url, "storage_timeout_seconds": 10}
+        shared = {"storage": redis.url, "storage_timeout_seconds": 10, "follow": True}
         with (
             serving(simulator, TENANTS, secrets=[SECRET, NEW_SECRET], **shared) as old,
             serving(simulator, TENANTS, secrets=[NEW_SECRET, SECRET], **shared) as new,
@@ -169,7 +169,7 @@ def test_usage_records_carry_the_providers_seconds(replicas, simulator):
         reply = new.http.get(f"{SESSIONS}/{public_id}", headers=ann)
     records = usage(replicas, reply)
     figures = [(record["phase"], record["seconds"]) for record in records]
-    assert figures == [("started", None), ("running", 5), ("ended", 11), ("billed", 12)]
+    assert figures == [("started", None), ("running", 5), ("running", 11), ("billed", 12)]
     facts = {"tenant": "acme", "user": "ann", "model": "av_demo", "max_seconds": 90}
     assert all(facts.items() <= record.items() for record in records)
 

@@ -1,123 +1,252 @@
-"""Answers that the contracts allow, and that the simulators never give."""
+"""Answers that the simulators never give: a gateway's, and the rarer ones of the contracts."""
 
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import pytest
-from aiohttp import web
-from websockets.exceptions import InvalidStatus
-from websockets.sync.client import connect
 
-from tests.support.proxies import auth, configuration, upstream
-from tests.support.waiting import eventually
+from tests.providers.mocked import PAGE, PROVIDERS, SDP, SESSION_CALLS, Mocked, origin
+from tests.support.waiting import wait_until
 
-SINGLE = {"limits": {"concurrent_sessions": 1}}
-SDP = {"content-type": "application/sdp"}
 FEED = {"id": "raw-feed", "createdAt": "2026-01-01T00:00:00Z", "maxDurationSeconds": 60}
+GATEWAYS = [PAGE, b"404 page not found", {"message": "no Route matched with those values"}]
+# Media servers write these too, so only a provider with a documented form can disown them.
+MORE_GATEWAYS = [b"", {"code": 5, "message": "Method does not exist."}]
+SPRING = {"status": 404, "error": "Not Found", "path": "/"}
 
 
-@pytest.fixture(scope="module")
-def config(scripted):
-    upstreams = {name: upstream(name, scripted, mount=f"/{name}") for name in ("protoface", "whip")}
-    upstreams["luxxon"] = upstream("luxxon", scripted, mount="/luxxon", dedicated=True)
-    upstreams["stage"] = {"provider": "mirrorstage", "base_url": scripted.url, "mount": "/stage"}
-    shared = {"upstreams": ["protoface", "whip", "stage"], "streams": {"publish": ["*"]}}
-    tenants = {
-        "acme": shared,
-        "twins": shared | SINGLE,
-        "crashed": shared | SINGLE,
-        "slow": shared | {"limits": {"control": "1/hour"}},
-        "crew": SINGLE,
-    }
-    return configuration(upstreams, tenants)
+@pytest.fixture
+def dedicated():
+    with Mocked(luxxon={"dedicated": True}) as app:
+        yield app
 
 
-def test_another_tenants_text_cannot_spoil_a_list(proxy, provider):
+@pytest.mark.parametrize("name", PROVIDERS)
+def test_a_gateways_404_ends_nothing(mocked, name):
+    url = mocked.open(name, "single")
+    if name == "whip":
+        mocked.router.get(url__regex="00$", path__regex=r"\d{8}").respond(404)
+        mocked.says(name, "GET", 204)
+        assert mocked.call("GET", url, "single").status_code == 204
+    bodies = GATEWAYS + {"whip": [], "mirrorstage": MORE_GATEWAYS}.get(
+        name, [*MORE_GATEWAYS, SPRING]
+    )
+    for status, body in [(410, PAGE), *((404, body) for body in bodies)]:
+        for method in ("GET", "POST", "PATCH", "DELETE"):
+            mocked.says(name, method, status, body)
+        for method, tail in SESSION_CALLS[name]:
+            assert mocked.call(method, url + tail, "single").status_code == 502, (method, body)
+        assert mocked.create(name, "single").status_code == 429
+    assert mocked.ends() == []
+
+
+@pytest.mark.parametrize("name", ["decart", "mirrorstage"])
+def test_nor_does_its_page_in_answer_to_a_delete(mocked, name):
+    url = mocked.open(name, "single")
+    mocked.says(name, "DELETE", 200, PAGE)
+    mocked.says(name, "GET", 200, {"status": "active"})
+    assert mocked.call("DELETE", url, "single").status_code == 502
+    assert mocked.create(name, "single").status_code == 429
+
+
+@pytest.mark.parametrize(
+    ("name", "body"),
+    [
+        ("decart", {"title": "Not found"}),
+        ("protoface", {"error": {"type": "not_found", "code": "session.not_found"}}),
+        ("luxxon", {"statusCode": 404, "code": "SESSION_NOT_FOUND", "message": "No"}),
+        ("mirrorstage", {"detail": "No such session"}),
+        ("whip", b"Invalid resource ID"),
+    ],
+)
+def test_the_providers_own_404_frees_the_slot(mocked, name, body):
+    url, (method, tail) = mocked.open(name, "single"), SESSION_CALLS[name][-1]
+    mocked.says(name, method, 404, body)
+    assert mocked.call(method, url + tail, "single").status_code == 404
+    assert mocked.open(name, "single")
+
+
+def test_a_gateways_404_does_not_make_a_luxxon_viewer_hang_up(mocked):
+    created = FEED | {"createdAt": None}
+    mocked.says("luxxon", "POST", 201, {"data": created | {"whepUrl": f"{origin('luxxon')}/play"}})
+    whep = mocked.create("luxxon").json()["data"]["whepUrl"]
+    mocked.says("luxxon", "POST", 201, b"v=0", SDP | {"location": "/play/1"})
+    connection = mocked.http.post(whep, content=b"v=0", headers=SDP).headers["location"]
+    for body, status in [(PAGE, 502), (b"Session not found", 404)]:
+        mocked.says("luxxon", "PATCH", 404, body)
+        assert mocked.http.patch(connection).status_code == status
+
+
+@pytest.mark.parametrize("name", PROVIDERS)
+def test_a_create_whose_answer_is_lost_may_have_left_an_orphan(mocked, name):
+    route, orphans = mocked.router.post(), 0
+    for effect, may_exist in [
+        (httpx.ConnectError("refused"), False),
+        (httpx.ReadError("reset"), True),
+        (httpx.RemoteProtocolError("closed"), True),
+        (lambda _: httpx.Response(504, content=PAGE), True),
+        (lambda _: httpx.Response(201, content=b"{"), True),
+        (lambda _: httpx.Response(503), False),
+    ]:
+        route.mock(side_effect=effect)
+        assert mocked.create(name, "single").status_code in (502, 503, 504)
+        orphans += may_exist
+        assert mocked.metric("sessions_orphaned_total", upstream=name) == orphans
+    assert route.call_count == 6
+    wait_until(lambda: len(mocked.logs("session_orphaned", upstream=name)) == orphans)
+
+
+@pytest.mark.parametrize(
+    ("name", "ended"),
+    [
+        ("decart", {"billed_seconds": 7, "status": "ended"}),
+        ("protoface", {"status": "ended", "usage": {"billable_seconds": 7}}),
+        ("luxxon", {"data": {"state": "ENDED", "cleanSeconds": 7}}),
+        ("mirrorstage", {"status": "ended", "gpu_seconds_used": 7}),
+    ],
+)
+def test_an_ended_session_is_counted_once_in_any_order_of_calls(mocked, name, ended):
+    read, end = SESSION_CALLS[name][0], SESSION_CALLS[name][-1]
+    for count, calls in enumerate([[read, end, read, end], [end, end, read, end]], start=1):
+        url = mocked.open(name)
+        for method, tail in calls:
+            mocked.says(name, method, 200, ended)
+            assert mocked.call(method, url + tail).status_code == 200
+        assert mocked.metric("sessions_ended_total", upstream=name) == count
+        assert mocked.metric("generated_seconds_total", upstream=name) == 7 * count
+
+
+def test_a_late_luxxon_create_that_has_gone_live_is_ended():
+    async def late(_):
+        await asyncio.sleep(0.2)
+        return httpx.Response(200, json={"data": FEED})
+
+    with Mocked(luxxon={"create_timeout_seconds": 0.05}) as mocked:
+        mocked.router.post(path="/sessions").mock(side_effect=late)
+        mocked.says("luxxon", "DELETE", 409, {"code": "INVALID_STATE"})
+        mocked.says("luxxon", "POST", 200, {"data": {"state": "ENDED", "cleanSeconds": 1}})
+        assert mocked.create("luxxon").status_code == 504
+        assert [end["seconds"] for end in wait_until(mocked.ends)] == [1]
+        assert [(call.request.method, call.request.url.path) for call in mocked.router.calls] == [
+            ("POST", "/sessions"),
+            ("DELETE", "/sessions/raw-feed"),
+            ("POST", "/sessions/raw-feed/end"),
+        ]
+        assert mocked.metric("sessions_orphaned_total") == 0
+
+
+def test_a_protoface_sessions_quality_is_its_tier(mocked):
+    mocked.will_create("protoface", quality="pro")
+    reply = mocked.create("protoface", quality="pro")
+    for status in ("running", "ended"):
+        mocked.says("protoface", "GET", 200, {"status": status, "usage": {"billable_seconds": 3}})
+        mocked.call("GET", f"{reply.url}/{reply.json()['id']}")
+    assert [record["tier"] for record in mocked.logs("usage")] == ["pro"] * 3
+
+
+def test_mirrorstage_is_asked_again_for_a_summary_that_failed(mocked):
+    url = mocked.open("mirrorstage", "single")
+    mocked.says("mirrorstage", "GET", 200, {"status": "ended"})
+    summary = httpx.Response(200, json={"gpu_seconds_used": 905})
+    mocked.router.delete().mock(side_effect=[httpx.Response(503), summary])
+    assert mocked.call("GET", url, "single").json()["status"] == "ended"
+    assert mocked.open("mirrorstage", "single")
+    [end] = wait_until(mocked.ends)
+    assert (end["basis"], end["seconds"]) == ("provider", 905)
+
+
+def test_another_tenants_text_cannot_spoil_a_list(mocked):
     theirs = [{"id": f"sess_{n}", "metadata": {"note": "," * 8000}} for n in range(100)]
-    provider.answer("get", 200, {"data": theirs, "has_more": False})
-    assert proxy.http.get("/protoface/v1/sessions", headers=auth("acme")).json()["data"] == []
+    mocked.says("protoface", "GET", 200, {"data": theirs, "has_more": False})
+    assert mocked.call("GET", "/protoface/v1/sessions").json()["data"] == []
 
 
-async def test_a_failing_twin_does_not_free_the_slot_of_a_create_in_flight(proxy, provider):
-    wait, release = provider.gate()
+def test_a_failing_twin_does_not_free_the_slot_of_a_create_in_flight(mocked):
+    arrived, released = [], []
 
-    async def create(_):
-        if len(provider.seen) > 1:
-            return web.json_response({}, status=409)
-        await wait()
-        return web.json_response({"id": "sess_first"}, status=201)
+    async def create(request):
+        arrived.append(request)
+        if len(arrived) > 1:
+            return httpx.Response(409, json={})
+        while not released:
+            await asyncio.sleep(0.01)
+        return httpx.Response(201, json={"id": "sess_first"})
 
     def post(key):
-        headers = {"idempotency-key": key}
-        return http.post("/protoface/v1/sessions", json={"avatar_id": "a"}, headers=headers)
+        return mocked.create("protoface", "single", headers={"idempotency-key": key})
 
-    provider.script["create"] = create
-    async with proxy.client("twins") as http:
-        first = asyncio.create_task(post("same"))
-        await eventually(lambda: provider.seen)
-        assert [(await post(key)).status_code for key in ("same", "another")] == [409, 429]
-        release()
-        assert (await first).status_code == 201
-
-
-@pytest.mark.parametrize("status", [404, 405, 501])
-def test_a_whip_server_with_no_get_still_frees_a_crashed_clients_slot(proxy, provider, status):
-    provider.answer("get", status)
-    provider.answer("patch", 404)
-    for number in range(2):
-        provider.answer("create", 201, b"v=0", SDP | {"location": f"/{status}/{number}"})
-        reply = proxy.http.post("/whip/cam/whip", content=b"v=0", headers=auth("crashed") | SDP)
-        assert reply.status_code == 201
+    mocked.router.post().mock(side_effect=create)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(post, "same")
+        wait_until(lambda: arrived)
+        statuses = [post(key).status_code for key in ("same", "another")]
+        released.append(True)
+    assert (statuses, first.result().status_code) == ([409, 429], 201)
 
 
-def test_new_stream_names_buy_no_more_free_ends(proxy, provider):
-    replies = [proxy.http.delete(f"/whip/cam-{n}/whip", headers=auth("slow")) for n in range(32)]
+def test_new_stream_names_buy_no_more_free_ends(mocked):
+    mocked.says("whip", "DELETE", 200)
+    replies = [mocked.call("DELETE", f"/whip/cam-{n}/whip", "slow") for n in range(32)]
     assert [reply.status_code for reply in replies] == [200] * 31 + [429]
 
 
-def test_a_settlement_that_is_not_ready_ends_nothing(proxy, provider):
+def test_a_settlement_that_is_not_ready_ends_nothing(dedicated):
     def create():
-        body = {"maxDurationSeconds": 60, "operatorWorkspaceId": "x", "consistencyToken": "x"}
-        return proxy.http.post("/luxxon/sessions", json=body, headers=auth("crew"))
+        return dedicated.create("luxxon", "crew", operatorWorkspaceId="x", consistencyToken="x")
 
-    provider.answer("create", 200, {"data": FEED})
+    created = dedicated.says("luxxon", "POST", 200, {"data": FEED})
     path = f"/luxxon/settlements/{create().json()['data']['id']}"
-    assert provider.seen[0].body == b'{"maxDurationSeconds":60}'
-    provider.answer(
-        "get", 200, {"data": {"state": "NOT_READY", "payload": {"chargeableSeconds": 0}}}
-    )
-    assert proxy.http.get(path, headers=auth("crew")).status_code == 200
+    assert created.calls.last.request.content == b'{"maxDurationSeconds":60}'
+    settlement = {"state": "NOT_READY", "payload": {"chargeableSeconds": 0}}
+    dedicated.says("luxxon", "GET", 200, {"data": settlement})
+    assert dedicated.call("GET", path, "crew").status_code == 200
     assert create().status_code == 429
 
 
-def test_a_long_history_bars_neither_the_list_nor_the_bulk_cancel(proxy, provider):
-    provider.answer("get", 200, {"data": [FEED] * 501})
-    assert len(proxy.http.get("/luxxon/sessions", headers=auth("crew")).json()["data"]) == 500
-    provider.reset()
-    provider.answer("get", 503, {})
-    provider.answer("create", 200, {"data": {"cancelled": ["raw-feed"] * 12}})
-    reply = proxy.http.post("/luxxon/sessions/cancel-all-assignments", headers=auth("crew"))
+def test_a_long_history_bars_neither_the_list_nor_the_bulk_cancel(dedicated):
+    dedicated.says("luxxon", "GET", 200, {"data": [FEED] * 501})
+    assert len(dedicated.call("GET", "/luxxon/sessions", "crew").json()["data"]) == 500
+    dedicated.router.reset()
+    dedicated.says("luxxon", "GET", 503, {})
+    dedicated.says("luxxon", "POST", 200, {"data": {"cancelled": ["raw-feed"] * 12}})
+    reply = dedicated.call("POST", "/luxxon/sessions/cancel-all-assignments", "crew")
     assert len(reply.json()["data"]["cancelled"]) == 12 and "raw-feed" not in reply.text
-    assert [seen.action for seen in provider.seen] == ["create"] + ["get"] * 10
+    assert [call.request.method for call in dedicated.router.calls] == ["POST"] + ["GET"] * 10
 
 
-def test_terms_in_any_format(proxy, provider):
-    provider.answer("get", 200, b'"Be kind."', {"content-type": "application/json"})
-    assert proxy.http.get("/stage/tos").json() == "Be kind."
-    provider.answer("get", 200, b"%PDF-\xff", {"content-type": "application/pdf"})
-    assert "set `terms`" in proxy.log_of(proxy.http.get("/stage/tos"))["cause"]
+@pytest.mark.parametrize(
+    ("workspace", "shown", "is_recorded"),
+    [
+        ("us", {"consumerWorkspaceId": "us", "operatorWorkspaceId": "them"}, True),
+        ("us", {"consumerWorkspaceId": "them", "operatorWorkspaceId": "us"}, False),
+        (None, {"consumerWorkspaceId": "us", "operatorWorkspaceId": "them"}, True),
+        (
+            None,
+            {"consumerWorkspaceId": "them", "operatorWorkspaceId": "us", "whipUrl": None},
+            False,
+        ),
+    ],
+)
+def test_a_feed_that_the_store_lacks_is_recorded_if_our_key_pays(workspace, shown, is_recorded):
+    feed = FEED | shown | {"state": "ENDED", "cleanSeconds": 9}
+    with Mocked(luxxon={"dedicated": True, "workspace_id": workspace}) as mocked:
+        mocked.says("luxxon", "GET", 200, {"data": [feed]})
+        [listed] = mocked.call("GET", "/luxxon/sessions", "crew").json()["data"]
+        mocked.says("luxxon", "GET", 200, {"data": feed})
+        assert mocked.call("GET", f"/luxxon/sessions/{listed['id']}", "crew").status_code == 200
+        assert [end["seconds"] for end in mocked.ends()] == [9] * is_recorded
 
 
-def test_a_session_token_is_enough_and_a_missing_socket_ends_nothing(proxy, provider):
-    output = "wss://live.mirrorstage.ai/room"
-    provider.answer("create", 200, {"session_id": "raw-1", "token": "t", "output_url": output})
-    reply = proxy.http.post("/stage/v1/sessions", headers=auth("acme"))
-    created = reply.json()
-    assert created["output_url"] == "[hidden]"
-    path = f"/stage/v1/sessions/{created['session_id']}"
-    provider.answer("get", 404, {})
-    with pytest.raises(InvalidStatus, match="404"):
-        connect(f"ws://127.0.0.1:{proxy.port}{path}/stream?token={created['token']}")
-    provider.answer("get", 200, {"status": "warming"})
-    headers = {"authorization": f"Bearer {created['token']}", "x-api-key": "stale"}
-    assert proxy.http.get(path, headers=headers).status_code == 200
-    assert len(proxy.logs("usage", session=proxy.log_of(reply)["session"])) == 1
+def test_terms_in_json(mocked):
+    mocked.says("mirrorstage", "GET", 200, b'"Be kind."', {"content-type": "application/json"})
+    assert mocked.http.get("/mirrorstage/tos").json() == "Be kind."
+
+
+def test_a_session_token_is_enough_beside_a_stale_key(mocked):
+    mocked.will_create("mirrorstage", output_url="wss://live.mirrorstage.ai/room")
+    reply = mocked.create("mirrorstage")
+    assert reply.json()["output_url"] == "[hidden]"
+    mocked.says("mirrorstage", "GET", 200, {"status": "warming"})
+    headers = {"authorization": f"Bearer {reply.json()['token']}", "x-api-key": "stale"}
+    assert mocked.http.get(reply.headers["location"], headers=headers).status_code == 200

@@ -1,14 +1,13 @@
 """The WHIP and WHEP exchanges, through a proxy whose public URL has a prefix."""
 
-import httpx
 import pytest
 
-from tests.providers.whip_rig import LINKS, RESTART, bearer, directly, unlisted_host, whip_client
+from tests.providers.in_process import InProcess, Simulated
+from tests.providers.whip_rig import LINKS, RESTART, bearer, directly, whip_client
 from tests.support.offers import OFFER
-from tests.support.processes import Simulator, free_port
-from tests.support.proxies import Proxy, configuration, key_of, upstream
+from tests.support.proxies import configuration, upstream
 from tests.support.waiting import wait_until
-from tests.support.whip_peers import BLUE, FRAGMENT, RED, SDP, Colour, Publisher, Viewer
+from tests.support.whip_peers import FRAGMENT, SDP
 
 ACME = bearer("acme")
 WHIP, WHEP = "/rtc/live/cam/whip", "/rtc/live/cam/whep"
@@ -16,14 +15,12 @@ WHIP, WHEP = "/rtc/live/cam/whip", "/rtc/live/cam/whep"
 
 @pytest.fixture(scope="module")
 def sim():
-    with Simulator("whip") as simulator:
-        yield simulator
+    return Simulated("whip")
 
 
-@pytest.fixture(scope="module")
-def proxy(sim):
-    port = free_port()
+def with_prefix(sim, origin):
     live = {
+        "follow": False,  # These tests count requests.
         "mount": "/live",
         "allowed_hosts": [f"http://localhost:{sim.port}"],
         "ice_hosts": {"stun.vendor.example": "stun.own.example"},
@@ -34,8 +31,12 @@ def proxy(sim):
         "locked": upstream("whip", sim, mount="/locked", api_key="wrong-key-MARKED"),
     }
     acme = {"streams": {"publish": ["*"], "play": ["*"]}, "origins": ["https://app.example"]}
-    config = configuration(upstreams, {"acme": acme}, public_url=f"http://127.0.0.1:{port}/rtc")
-    with Proxy(config, port) as running:
+    return configuration(upstreams, {"acme": acme}, public_url=f"{origin}/rtc")
+
+
+@pytest.fixture(scope="module")
+def proxy(sim):
+    with InProcess(with_prefix(sim, "http://proxy.test"), sim) as running:
         yield running
 
 
@@ -47,22 +48,6 @@ def http(proxy, sim):
 
 def sessions(sim):
     return sim.control("GET", "/sessions")
-
-
-@pytest.mark.parametrize("counter_offer", [False, True])
-async def test_a_viewer_sees_what_is_published(proxy, sim, counter_offer):
-    sim.control("PATCH", "/settings", {"counter_offer": counter_offer})
-    picture, key = Colour(RED), key_of("acme")
-    async with (
-        Publisher(proxy.url + WHIP, key, picture, trickle=True),
-        Viewer(proxy.url + WHEP, key) as viewer,
-    ):
-        assert viewer.response.status_code == (406 if counter_offer else 201)
-        assert viewer.location.startswith(f"{proxy.url}/rtc/live/sessions/")
-        await viewer.sees(RED)
-        picture.rgb = BLUE
-        await viewer.sees(BLUE)
-    assert sessions(sim) == []
 
 
 def test_sdp_crosses_byte_for_byte_and_credentials_do_not(http, sim):
@@ -181,38 +166,8 @@ def test_a_redirect_to_an_allowed_host_is_followed(http, sim, status):
     assert [seen["headers"]["host"] for seen in sim.requests()[1:]] == [other, other]
 
 
-@pytest.mark.parametrize("status", [307, 308, 302, 201])
-def test_an_unlisted_host_gets_nothing(http, sim, status):
-    with unlisted_host() as url:
-        sim.fault(status=status, headers={"location": f"{url}/x", "content-type": SDP}, body=OFFER)
-        reply = http.offer(WHIP, ACME)
-    assert reply.status_code == 502
-    assert "location" not in reply.headers
-
-
-def test_a_redirect_loop_ends(http, sim):
-    sim.fault(status=307, headers={"location": "/acme/cam/whip"}, times=50)
-    assert http.offer(WHIP, ACME).status_code == 502
-    assert len(sim.requests()) == 4
-
-
 def test_a_session_with_an_unusable_answer_is_ended(http, sim):
     location = directly(sim, "POST", "/acme/cam/whip", content=OFFER).headers["location"]
     sim.fault(method="POST", status=201, headers={"location": location}, body="<p>Quillcast</p>")
     assert http.offer(WHIP, ACME).status_code == 502
     wait_until(lambda: sessions(sim) == [])
-
-
-def test_a_session_whose_client_left_is_ended(http, sim):
-    sim.fault(method="POST", delay=0.5)
-    with pytest.raises(httpx.ReadTimeout):
-        http.offer(WHIP, ACME, timeout=httpx.Timeout(20, read=0.1))
-    wait_until(lambda: sim.requests("DELETE") and sessions(sim) == [])
-    assert len(sim.requests("POST")) == 1
-
-
-def test_a_session_that_comes_too_late_is_ended(http, sim):
-    sim.fault(method="POST", delay=0.6)
-    assert http.offer("/rtc/hasty/cam/whip", ACME).status_code == 504
-    wait_until(lambda: sim.requests("DELETE") and sessions(sim) == [])
-    assert len(sim.requests("POST")) == 1

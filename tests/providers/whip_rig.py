@@ -26,9 +26,11 @@ def bearer(name):
 class Audited(httpx.Client):
     """Fails if a reply holds one of `private()`, and remembers the sealed parts of every URL."""
 
-    def __init__(self, base_url, private):
-        hooks = {"response": [self._audit]}
-        super().__init__(base_url=base_url, event_hooks=hooks, verify=False, timeout=20)
+    def __init__(self, proxy, private):
+        hooks, transport = {"response": [self._audit]}, getattr(proxy, "transport", None)
+        super().__init__(
+            base_url=proxy.url, event_hooks=hooks, transport=transport, verify=False, timeout=20
+        )
         self._private = private
         self.sealed = set()
 
@@ -70,7 +72,7 @@ def whip_client(proxy, sim):
         ids = [session["id"] for session in sim.control("GET", "/sessions")]
         return ["quillcast", "MARKED", f"127.0.0.1:{sim.port}", f"localhost:{sim.port}", *ids]
 
-    with Audited(proxy.url, private) as http:
+    with Audited(proxy, private) as http:
         yield http
         left = sim.control("GET", "/sessions")
         http.check_log(proxy, *(session["id"] for session in left))
@@ -83,4 +85,5 @@ def whip_client(proxy, sim):
 
 def directly(sim, method, path, **options):
     headers = {"authorization": f"Bearer {sim.api_key}", "content-type": SDP}
-    return httpx.request(method, sim.url + path, headers=headers, verify=False, **options)
+    with httpx.Client(transport=getattr(sim, "transport", None), verify=False) as http:
+        return http.request(method, sim.url + path, headers=headers, **options)
