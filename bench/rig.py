@@ -5,9 +5,9 @@ import re
 import resource
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TypeVar
 
 from bench import peers
 from tests.support.edges import Edge
@@ -17,6 +17,8 @@ from tests.support.proxies import Proxy, configuration, key_of, upstream
 OPEN_FILES = 20_000
 JWT_SECRET = "benchmark".ljust(64, "0")
 _RATES = {"create": "100000000/minute", "control": "100000000/minute"}
+
+AnyServer = TypeVar("AnyServer", bound=Server)
 
 
 class Rig(ExitStack):
@@ -51,10 +53,7 @@ class Rig(ExitStack):
         video |= settings.pop("video", {})
         bounds = {"stream_idle_seconds": 3600, "streams": OPEN_FILES}
         settings = {"log": {"level": "info"}, "bounds": bounds} | settings
-        with self._on_first_core():
-            return self.enter_context(
-                Proxy(configuration({"video": video}, every, **settings), env=env)
-            )
+        return self._run(Proxy(configuration({"video": video}, every, **settings), env=env))
 
     def start(self, name: str) -> Server:
         if name == "proxy":
@@ -65,17 +64,17 @@ class Rig(ExitStack):
         else:
             command = [sys.executable, "-m", f"bench.{name}", port]
             command += [self.edge.url, self.edge.certificate]
-        with self._on_first_core():
-            return self.enter_context(Server(command, port))
+        return self._run(Server(command, port))
 
-    @contextmanager
-    def _on_first_core(self) -> Iterator[None]:
-        """A process that is started in here stays on that core, with all its threads."""
+    def _run(self, server: AnyServer) -> AnyServer:
+        """Starts it on the first core, where all its threads then stay."""
         os.sched_setaffinity(0, self._cores[:1])
         try:
-            yield
+            self.enter_context(server)
         finally:
             os.sched_setaffinity(0, self._cores[1:])
+        self.callback(server.kill)  # An orderly stop of thousands of sessions takes a while.
+        return server
 
 
 def keys(count: int, tenants: int = 10) -> list[str]:
