@@ -6,10 +6,11 @@ from importlib import resources
 
 import httpx
 from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from proxy.admin import tenant_routes
 from proxy.config.schema import Config
@@ -75,4 +76,13 @@ class _App(Starlette):
             prefix = self._service.prefix
             if prefix and not scope.get("root_path") and scope["path"].startswith(prefix + "/"):
                 scope["root_path"] = prefix  # The gateway has left it on.
-        await super().__call__(scope, receive, send)
+        try:
+            await super().__call__(scope, receive, send)
+        except HTTPException as error:  # The router's, for a page that is asked by another method.
+            reply = PlainTextResponse(error.detail, error.status_code, error.headers)
+            await reply(scope, receive, send)
+
+    def build_middleware_stack(self) -> ASGIApp:
+        """Routes answer their own errors, and each layer would cost every open stream memory."""
+        is_extended = self.user_middleware or self.exception_handlers
+        return super().build_middleware_stack() if is_extended else self.router

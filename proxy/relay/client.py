@@ -133,6 +133,7 @@ class Client:
         self.status, self.trace.replied = status, perf_counter()
         every = [*headers, *self.cors, *self.extra_headers, ("x-request-id", self.trace.id)]
         encoded = [(name.encode(), value.encode("latin-1")) for name, value in every] + _ALWAYS
+        self.extra_headers = []
         await self.send({"type": self._message_type("start"), "status": status, "headers": encoded})
 
     async def write(self, chunk: bytes, *, last: bool = False) -> None:

@@ -1,12 +1,12 @@
 """The two ends of an event stream: reading a provider's, and writing to a client."""
 
-import asyncio
 import random
 from time import monotonic
 
 import httpx
 
 from proxy.errors import ClientLeft, bad_reply
+from proxy.relay.alarms import Alarm
 from proxy.relay.client import Client
 
 EVENT_STREAM = "text/event-stream"
@@ -33,7 +33,7 @@ class EventSink:
         self.has_left = self.is_released = False
         self._gap, self._stall = heartbeat_seconds, stall_seconds
         self._spoke = monotonic()
-        self._nap: asyncio.Timeout | None = None
+        self._nap: Alarm | None = None
 
     async def begin(self) -> None:
         if not self.client.status:
@@ -44,8 +44,10 @@ class EventSink:
     async def write(self, chunk: bytes) -> None:
         """A client that does not read is let go, or it could hold up the meter."""
         self._spoke = monotonic()
+        if self._nap:
+            self._nap.due = self._spoke + self._gap
         try:
-            async with asyncio.timeout(2 * self._stall):  # After the server's own bound, if any.
+            async with Alarm(2 * self._stall):  # After the server's own bound, if any.
                 await self.client.write(chunk)
         except OSError:
             self.has_left = True
@@ -55,7 +57,7 @@ class EventSink:
         """Sends heartbeats until the client leaves, or is released."""
         while not (self.is_released or self.has_left):
             try:
-                async with asyncio.timeout(self._spoke + self._gap - monotonic()) as self._nap:
+                async with Alarm(self._spoke + self._gap - monotonic()) as self._nap:
                     self.has_left = (await self.client.receive())["type"] == "http.disconnect"
             except TimeoutError:
                 self._nap = None
@@ -67,8 +69,8 @@ class EventSink:
                 self._nap = None
 
     def release(self) -> None:
-        if not self.is_released and self._nap and not self._nap.expired():
-            self._nap.reschedule(0)
+        if self._nap:
+            self._nap.restart(0)
         self.is_released = True
 
     async def finish(self, *, is_complete: bool) -> None:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from time import perf_counter
+from time import monotonic, perf_counter
 from typing import Any, NamedTuple
 
 import httpx
@@ -18,6 +18,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.outcomes import Outcome, Over, Usage
 from proxy.dialect.routes import EventFeed, Listen
 from proxy.errors import ProxyError, UpstreamFault
+from proxy.relay.alarms import Alarm
 from proxy.relay.client import Client
 from proxy.relay.events import Event, Splitter
 from proxy.relay.messages import Answer, Forward, Reply
@@ -95,6 +96,7 @@ class Streams:
         sink = EventSink(client, config.heartbeat_seconds, config.bounds.stall_seconds)
         listener = _Listener(sink, call, feed.rewrite)
         rival = self._handover.accept(held, claim)
+        del claim
         if self.is_draining or await self._tell_the_end(held, listener):
             await sink.finish(is_complete=not self.is_draining)
             return None
@@ -210,22 +212,24 @@ class Streams:
         return True
 
     async def _read(self, reader: _Reader, call: Call, forward: Forward, rival: str | None) -> None:
-        held, response, loop = reader.held, None, asyncio.get_running_loop()
+        held, body = reader.held, None
         bounds = self._books.config.bounds
         try:
             try:
                 # The deadline covers the provider's headers, and then each of its silences.
-                async with asyncio.timeout(call.timeout) as deadline:
+                async with Alarm(call.timeout) as deadline:
                     response = await self._open(reader, call, forward, rival)
+                    body = body_of(response)
                     if response.status_code != 200:
                         reader.refusal = await read_answer(response, forward.url)
                     else:
                         check_is_stream(response)
+                        del response  # Its headers would be kept for as long as the stream.
                         reader.is_open, splitter = True, Splitter(bounds.event_bytes)
-                        deadline.reschedule(loop.time() + bounds.stream_idle_seconds)
+                        deadline.restart(bounds.stream_idle_seconds)
                         await self._flush(reader)
-                        async for chunk in body_of(response):
-                            deadline.reschedule(loop.time() + bounds.stream_idle_seconds)
+                        async for chunk in body:
+                            deadline.due = monotonic() + bounds.stream_idle_seconds
                             await self._hear(reader, call, splitter.feed(chunk))
                             splitter.check()
                         reader.is_complete = True
@@ -243,8 +247,8 @@ class Streams:
                 await self._flush(reader)
             for listener in reader.listeners:
                 listener.sink.release()
-            if response:
-                await body_of(response).aclose()
+            if body:
+                await body.aclose()
 
     def _try_again(self, reader: _Reader) -> None:
         held = reader.held
