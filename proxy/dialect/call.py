@@ -1,6 +1,7 @@
 """One admitted request, as a route's handler sees it."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from typing import Any
@@ -18,6 +19,7 @@ from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session, seal_session, seal_ticket
 from proxy.relay.headers import from_provider, to_provider
 from proxy.relay.messages import JSON, Answer, Body, Forward, Json, Reply, json_reply, parse_object
+from proxy.relay.outline import Outline
 from proxy.telemetry.requests import Trace
 
 
@@ -37,6 +39,7 @@ class Call:
     body: Body = b""
     base: str = ""  # The public URL of the mount.
     budget_seconds: int | None = None  # Of a create: what is left of the caller's budgets.
+    outline: Outline | None = None  # Of a large body.
     _swaps: tuple[tuple[str, str], ...] = ()
 
     @property
@@ -72,9 +75,21 @@ class Call:
         except ValueError as error:
             raise invalid(f"The body {error}.") from None
 
+    def outlined_json(self) -> Json:
+        """Like `json`, but most of an image may be left out. Only `rewrite_body` puts it back."""
+        if self.outline:
+            with suppress(ValueError):
+                return parse_object(self.outline.text)
+            self.outline = None
+        return self.json()
+
     def rewrite_body(self, document: Json) -> None:
         """Replaces the body, so that the provider reads exactly what the proxy has checked."""
-        self.body = orjson.dumps(document)
+        rewritten, outline, self.outline = orjson.dumps(document), self.outline, None
+        if outline and isinstance(self.body, bytearray):
+            self.body = outline.fill(self.body, rewritten)
+        else:
+            self.body = rewritten
 
     def note(self, prompt: object, image: object = None) -> None:
         if self.logging.prompts:

@@ -23,11 +23,15 @@ class Session:
     started: int
     max_seconds: float | None
     public_id: str = field(default="", repr=False)
+    _fingerprint: str = field(default="", init=False, repr=False, compare=False)
 
     @property
     def fingerprint(self) -> str:
         """Names the session in logs and storage. It opens nothing, and outlives secrets."""
-        return hashlib.sha256(f"{self.upstream}\n{self.id}".encode()).hexdigest()[:20]
+        if not self._fingerprint:
+            name = f"{self.upstream}\n{self.id}".encode()
+            self._fingerprint = hashlib.sha256(name).hexdigest()[:20]
+        return self._fingerprint
 
     def fields(self) -> list[Any]:
         """What is sealed. The order is part of the stored format."""

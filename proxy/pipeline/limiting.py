@@ -7,6 +7,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.routes import IMAGE_BODY_BYTES
 from proxy.relay.client import Client
 from proxy.relay.files import open_files
+from proxy.relay.outline import outline_of
 from proxy.relay.pool import Pool
 from proxy.sessions.books import scopes_of
 from proxy.telemetry.metrics import Metrics
@@ -52,6 +53,8 @@ class Limiter:
             call.body = await client.read(
                 route.takes.max_bytes, self._body_seconds, self.memory, owner
             )
+            if not call.logging.images:  # The log would need the whole image.
+                call.outline = await outline_of(call.body)
 
     def admit_stream(self, call: Call, client: Client) -> None:
         """Trades the request's place for a stream's. A session with no user stands for one."""

@@ -205,7 +205,9 @@ class Life:
             if not books.holds(held):
                 books.hold(held)
         held.event_token = held.event_token or call.ticket
-        return await self.streams.relay(call, held, feed, client, claim)
+        relaying = self.streams.relay(call, held, feed, client, claim)
+        del claim  # It holds a copy of the session's record.
+        return await relaying
 
     async def _attend(self, held: Held) -> None:
         try:

@@ -46,7 +46,7 @@ SESSIONS = "/v1/realtime/sessions"
 
 
 def create(call: Call) -> Exchange:
-    body = call.json()
+    body = call.outlined_json()
     model, body["model"] = choose_model(call, body.get("model"))
     call.note(body.get("prompt"), body.get("image_data"))
     call.rewrite_body(body)
@@ -83,7 +83,7 @@ def _session_id(answer: Answer) -> object:
 
 
 def control(call: Call) -> Exchange:
-    body = call.json()
+    body = call.outlined_json()
     call.note(body.get("prompt"), body.get("image_data"))
     return _pass_on(call)  # A function of its own, so that the parsed image is not kept.
 
