@@ -6,7 +6,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, free_port
 from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.sessions import CREATE, SESSIONS, events_url
 from tests.support.waiting import eventually, wait_until
@@ -20,7 +20,11 @@ def proxy(decart, redis):
         "video": upstream("decart", decart),
         "idle": upstream("decart", decart, mount="/i"),
     }
-    with Proxy(configuration(upstreams, storage=redis.url, storage_timeout_seconds=5)) as server:
+    webhook = {"url": f"http://127.0.0.1:{free_port()}", "secret": "whsec_" + "A" * 32}
+    config = configuration(
+        upstreams, storage=redis.url, storage_timeout_seconds=5, webhooks=[webhook]
+    )
+    with Proxy(config) as server:
         yield server
 
 
@@ -89,7 +93,7 @@ def test_alerts_and_docs_match_the_metrics(proxy):
             named = [sample for sample in found if sample.name == name]
             assert named, name
             # An alert on a first event needs the series to exist before it.
-            idle = [sample.labels for sample in named if sample.labels.get("upstream") == "idle"]
+            idle = [one.labels for one in named if one.labels.get("upstream", "idle") == "idle"]
             assert idle or "increase" not in rule["expr"]
             for label, values in re.findall(r'(\w+)=~"(.*?)"', selector):
                 assert set(values.split("|")) <= {labels[label] for labels in idle}
