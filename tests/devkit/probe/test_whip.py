@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import closing, suppress
 
 import pytest
 
@@ -9,12 +10,13 @@ from proxy.cli import main
 from proxy.devkit.probe import Options, run_probe
 from proxy.devkit.probe.whip_client import ice_servers
 from tests.providers.whip_rig import LINKS
-from tests.support.processes import Simulator
+from tests.support.processes import Simulator, free_port
 from tests.support.proxies import Proxy, configuration, key_of, upstream
 from tests.support.waiting import eventually
 from tests.support.whip_peers import RED, Colour, Publisher
 
 KEY = key_of("acme")
+DOOR = free_port()
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +27,10 @@ def sim():
 
 @pytest.fixture(scope="module")
 def proxy(sim):
+    srs = upstream("whip", sim, base_url=f"http://127.0.0.1:{DOOR}")
     upstreams = {
+        "unset": srs | {"mount": "/unset"},
+        "set": srs | {"mount": "/set", "trickle": False},
         "live": upstream("whip", sim),
         "crossed": upstream("whip", sim, mount="/crossed", play_path="/x/{tenant}/{stream}/whep"),
     }
@@ -51,7 +56,9 @@ def test_the_command_publishes_plays_and_ends_both(proxy, sim, capsys):
     assert main(["probe", proxy.url, *flags]) == 0
     report = json.loads(capsys.readouterr().out)
     assert (report["video"]["width"], report["video"]["frames"] > 2) == (320, True)
-    assert [seen["method"] for seen in sim.requests()] == ["POST", "PATCH"] * 2 + ["DELETE"] * 2
+    # A GET is the proxy's own, as it follows a session.
+    methods = [seen["method"] for seen in sim.requests() if seen["method"] != "GET"]
+    assert methods == ["POST", "PATCH"] * 2 + ["DELETE"] * 2
 
 
 async def test_a_late_stream_a_counter_offer_and_a_server_without_trickle(proxy, sim):
@@ -97,8 +104,26 @@ def test_ice_servers_are_read_from_link():
     ]
 
 
-async def test_a_server_that_fails_on_trickle_is_named_with_its_setting(proxy, sim):
-    sim.fault(method="PATCH", status=502)
-    [failure] = (await probe(proxy.url)).failures
+@pytest.fixture
+async def like_srs(sim):
+    """The simulator behind a door that drops the connection at a PATCH or a GET."""
+
+    async def pipe(reader, writer):
+        with closing(writer), suppress(OSError):
+            while (data := await reader.read(65536)) and not data.startswith((b"PATCH ", b"GET ")):
+                writer.write(data)
+
+    async def relay(reader, writer):
+        from_sim, to_sim = await asyncio.open_connection("127.0.0.1", sim.port)
+        await asyncio.gather(pipe(reader, to_sim), pipe(from_sim, writer))
+
+    async with await asyncio.start_server(relay, "127.0.0.1", DOOR):
+        yield
+
+
+async def test_a_server_without_trickle_needs_its_setting_and_is_told_so(proxy, like_srs):
+    [failure] = (await probe(f"{proxy.url}/unset")).failures
     assert failure.name == "trickle"
     assert "`trickle: false`" in failure.cause
+    report = await probe(f"{proxy.url}/set")
+    assert report.ok, report.failures
