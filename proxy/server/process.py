@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 import select
 import signal
 import socket
@@ -41,6 +42,8 @@ class Server(uvicorn.Server):
     def __init__(
         self, config: Config, path: Path | None = None, admin: socket.socket | None = None
     ) -> None:
+        # pyqwest would start a thread for each core, and one loop cannot keep two of them busy.
+        os.environ.setdefault("TOKIO_WORKER_THREADS", "1")
         streams = min(config.bounds.streams, open_files.limit_to(_raise_file_limit()))
         bounds = config.bounds.model_copy(update={"streams": streams})
         self.app = create_app(config.model_copy(update={"bounds": bounds}))

@@ -37,8 +37,11 @@ class Turns:
 
 
 class PacedFlow(FlowControl):
+    """It replaces all of uvicorn's, whose event would cost each connection nearly a kilobyte."""
+
     def __init__(self, transport: asyncio.Transport) -> None:
-        super().__init__(transport)
+        self.read_paused = self.write_paused = False
+        self._writable: asyncio.Event | None = None
         self.ticket = 0
         self._turns: Turns | None = None  # While a large body is arriving.
         self._is_waiting = False
@@ -53,15 +56,33 @@ class PacedFlow(FlowControl):
     def leave(self) -> None:
         self._turns = None
 
+    def pause_reading(self) -> None:
+        if not self.read_paused:
+            self.read_paused = True
+            self._socket.pause_reading()
+
     def resume_reading(self) -> None:
         if self.read_paused and not self._is_waiting:
             if self._turns:
                 self._is_waiting = True
                 self._turns.wait(self)
             else:
-                super().resume_reading()
+                self.take_turn()
 
     def take_turn(self) -> None:
-        self._is_waiting = False
+        self._is_waiting = self.read_paused = False
         if not self._socket.is_closing():
-            super().resume_reading()
+            self._socket.resume_reading()
+
+    def pause_writing(self) -> None:
+        if not self._writable:
+            self.write_paused, self._writable = True, asyncio.Event()
+
+    def resume_writing(self) -> None:
+        if self._writable:
+            self._writable.set()
+            self.write_paused, self._writable = False, None
+
+    async def drain(self) -> None:
+        if self._writable:
+            await self._writable.wait()
