@@ -10,7 +10,7 @@ demo: .venv/media.installed ## Run a simulator, the proxy and the demo page (POR
 	@$(BIN)/signaling-proxy demo $(if $(PORT),--port $(PORT))
 
 test: lint ## Run every check and test
-	@scripts/require redis-server nginx turnserver chromium npm git openssl
+	@scripts/require redis-server nginx turnserver chromium npm git openssl curl
 	npm ci --prefix tests/web --silent --ignore-scripts
 	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/interop
 
