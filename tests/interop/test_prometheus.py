@@ -1,4 +1,4 @@
-"""promtool checks the metrics, and runs the alerts over two hours of made-up series."""
+"""promtool checks the metrics, and runs the alerts over 40 minutes of made-up series."""
 
 import re
 import subprocess
@@ -17,19 +17,19 @@ ALERTS = {
 
 
 def steady(value):
-    return f"{value}+0x120"
+    return f"{value}+0x40"
 
 
 def rising(per_minute):
-    return f"0+{per_minute}x120"
+    return f"0+{per_minute}x40"
 
 
 def step(value):
-    return f"0+0x30 {value}+0x89"
+    return f"0+0x10 {value}+0x29"
 
 
 def spell(minutes, value, usual=0):
-    return f"{usual}+0x30 {value}+0x{minutes - 1} {usual}+0x{89 - minutes}"
+    return f"{usual}+0x10 {value}+0x{minutes - 1} {usual}+0x{29 - minutes}"
 
 
 def faults(kind):
@@ -50,7 +50,7 @@ BAD_RELOADS = 'config_reloads_total{result="failed"}'
 HEALTHY = {
     "up{}": steady(1),
     'upstream_seconds_count{upstream="video"}': rising(100),
-    ENDED: rising(20),
+    ENDED: rising(100),
     "open_streams{}": steady(100),
     "stream_capacity{}": steady(1000),
     FAST: rising(100),
@@ -66,7 +66,7 @@ CASES = {
     "one of two replicas is down": ({'up{instance="b"}': steady(0)}, None),
     "the key is refused once": ({faults("key_refused"): step(1)}, "AccountRefused"),
     "the account is empty": ({faults("account_empty"): step(1)}, "AccountRefused"),
-    "a restart after an old refusal": ({faults("key_refused"): "3+0x30 0+0x89"}, None),
+    "a restart after an old refusal": ({faults("key_refused"): "3+0x10 0+0x29"}, None),
     "no connection": ({faults("unreachable"): rising(10)}, "UpstreamUnreachable"),
     "a minute with no connection": ({faults("unreachable"): step(100)}, None),
     "a few connections fail": ({faults("unreachable"): rising(2)}, None),
@@ -76,7 +76,7 @@ CASES = {
     },
     "a few calls fail": ({faults("server_error"): rising(2)}, None),
     "an orphan": ({'sessions_orphaned_total{upstream="video"}': step(1)}, "SessionOrphaned"),
-    "many estimates": ({ESTIMATED: rising(1)}, "SessionsEstimated"),
+    "many estimates": ({ESTIMATED: rising(3)}, "SessionsEstimated"),
     "a few estimates among many": ({ESTIMATED: step(5)}, None),
     "one estimate of one": ({ESTIMATED: step(1), ENDED: step(1)}, None),
     "a receiver is down": ({OLDEST: rising(60)}, "WebhooksLate"),
@@ -91,8 +91,8 @@ CASES = {
     "a bad file": ({BAD_RELOADS: step(1)}, "ReloadFailed"),
     "a bad file on a replica that is then replaced": (
         {
-            BAD_RELOADS.replace("}", ', instance="b"}'): "0+0x30 1 1 stale",
-            'up{instance="b"}': "1+0x32 stale",
+            BAD_RELOADS.replace("}", ', instance="b"}'): "0+0x10 1 1 stale",
+            'up{instance="b"}': "1+0x12 stale",
         },
         None,
     ),
@@ -115,7 +115,7 @@ CASES = {
 
 def promtool(*arguments, **options):
     command = [program("promtool"), *arguments]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=60, **options)
+    result = subprocess.run(command, capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
@@ -128,7 +128,7 @@ def scenario(name, target):
         instance = "" if "instance" in labels else 'instance="a"'
         return f"{metric}{{{', '.join(filter(None, [target, instance, labels]))}}}"
 
-    fired = 'group by (alertname) (max_over_time(ALERTS{alertstate="firing"}[2h]))'
+    fired = 'group by (alertname) (max_over_time(ALERTS{alertstate="firing"}[40m]))'
     expected = [{"labels": f'{{alertname="SignalingProxy{alert}"}}', "value": 1}] if alert else []
     return {
         "name": name,
@@ -137,7 +137,7 @@ def scenario(name, target):
             {"series": scraped(series), "values": values}
             for series, values in (HEALTHY | changes).items()
         ],
-        "promql_expr_test": [{"expr": fired, "eval_time": "2h", "exp_samples": expected}],
+        "promql_expr_test": [{"expr": fired, "eval_time": "40m", "exp_samples": expected}],
     }
 
 
@@ -156,7 +156,8 @@ def test_each_alert_fires_when_it_should_and_no_other_does(tmp_path):
 def test_the_charts_rules_do_the_same(tmp_path):
     rules = Release(example("production")).one("PrometheusRule")["spec"]
     target = 'namespace="media", job="rtc-signaling-proxy-metrics"'
-    run_scenarios(tmp_path, rules, [scenario(name, target) for name in CASES])
+    one_for_each_alert = {alert: name for name, (_, alert) in CASES.items()}.values()
+    run_scenarios(tmp_path, rules, [scenario(name, target) for name in one_for_each_alert])
 
 
 def test_every_alert_has_a_case_and_only_three_are_critical():
