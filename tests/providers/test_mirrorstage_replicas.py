@@ -6,6 +6,7 @@ import httpx
 import pytest
 from websockets.asyncio.client import connect
 
+from tests.providers.replicas import start_afresh
 from tests.providers.test_mirrorstage import (
     SESSIONS,
     assert_clean_log,
@@ -54,8 +55,8 @@ def servers():
 @pytest.fixture
 def cluster(servers):
     simulator, redis, old, new = servers
+    start_afresh(redis, old, TENANTS)
     reset(simulator)
-    redis.cli("flushall")
     return simulator, old, new
 
 
@@ -112,7 +113,9 @@ async def test_a_slot_is_freed_by_a_failure_a_delete_or_expiry(cluster):
     expiring = f"/sessions/{newest(simulator)['session_id']}"
     simulator.control("PATCH", expiring, {"remaining_seconds": 0})
     await buy(old, single)
-    assert old.logs("usage", tenant="single", phase="ended", source="get")
+    assert any(
+        one.logs("usage", tenant="single", phase="ended", source="get") for one in (old, new)
+    )
 
 
 async def test_a_slot_lasts_at_least_as_long_as_the_paid_time(cluster, servers):

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
+from tests.providers.replicas import start_afresh
 from tests.providers.test_protoface import (
     BODY,
     SESSIONS,
@@ -50,8 +51,10 @@ def simulator(servers):
 @pytest.fixture
 def replicas(servers):
     simulator, redis, replicas = servers
+    for session in simulator.control("GET", "/sessions"):
+        simulator.control("PATCH", f"/sessions/{session['id']}", {"status": "ended"})
+    start_afresh(redis, replicas[0], TENANTS)
     reset(simulator)
-    redis.cli("flushall")
     return replicas
 
 
