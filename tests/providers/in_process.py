@@ -1,22 +1,26 @@
-"""The app with no sockets: respx answers for the provider, through an injected transport."""
+"""The app and the simulators in the tests' own process, which saves starting one for each."""
 
 import importlib
 import tempfile
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
 import httpx
 import respx
+import uvicorn
 import yaml
 from anyio.from_thread import start_blocking_portal
 from respx.handlers import ASGIHandler
 
 from proxy import create_app, load_config
 from proxy.devkit.simulators.control import Controlled
+from proxy.server.listener import listen
 from proxy.telemetry import logs
 from tests.support.processes import Simulator
 from tests.support.proxies import Proxy
+from tests.support.waiting import wait_until
 
 
 class _Blocking(httpx.BaseTransport):
@@ -36,7 +40,7 @@ class _Blocking(httpx.BaseTransport):
 
 
 class InProcess(Proxy):
-    """Has the helpers of `Proxy`. A request that `router` has no route for fails the test."""
+    """The app with no sockets: `router`, of respx, answers for the provider."""
 
     def __init__(self, config, *simulated):
         self.url = "http://proxy.test"
@@ -86,11 +90,46 @@ class Simulated(Simulator):
     def __init__(self, provider, api_key="provider-key-MARKED"):
         self.port, self.api_key = 8100, api_key
         self.url = f"http://127.0.0.1:{self.port}"
-        module = importlib.import_module(f"proxy.devkit.simulators.{provider}")
-        self._app = Controlled(module.create_app(api_key))
+        self._app = _simulator_app(provider, api_key)
 
     def attach(self, router, portal):
         router.route(port=self.port).mock(side_effect=ASGIHandler(self._app))
         self.transport = _Blocking(portal, self._app)
         self.http = httpx.Client(base_url=self.url, transport=self.transport)
         self._client = httpx.Client(base_url=f"{self.url}/_sim", transport=self.transport)
+
+
+class Threaded(Simulator):
+    """A simulator on a real socket, served from a thread."""
+
+    def __init__(self, provider, api_key="provider-key-MARKED"):
+        self.api_key = api_key
+        config = uvicorn.Config(
+            _simulator_app(provider, api_key),
+            loop="asyncio",
+            log_config=None,
+            server_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=1,
+        )
+        self._server = uvicorn.Server(config)
+
+    def __enter__(self):
+        listener = listen("127.0.0.1", 0)
+        self.port = listener.getsockname()[1]
+        self.url = f"http://127.0.0.1:{self.port}"
+        self._client = httpx.Client(base_url=f"{self.url}/_sim", verify=False, timeout=20)
+        self._thread = threading.Thread(target=self._server.run, args=([listener],), daemon=True)
+        self._thread.start()
+        wait_until(lambda: self._server.started)
+        return self
+
+    def __exit__(self, *_):
+        self._client.close()
+        self._server.should_exit = True
+        self._thread.join(20)
+
+
+def _simulator_app(provider, api_key):
+    module = importlib.import_module(f"proxy.devkit.simulators.{provider}")
+    return Controlled(module.create_app(api_key))

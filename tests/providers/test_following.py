@@ -12,6 +12,7 @@ from contextlib import ExitStack
 import pytest
 
 from proxy.devkit.simulators.luxxon.workspaces import OPERATOR
+from tests.providers.in_process import Threaded
 from tests.providers.luxxon_rig import ORDER
 from tests.providers.test_mirrorstage import SESSIONS as GPU
 from tests.providers.test_mirrorstage import buy, holder, post
@@ -19,7 +20,7 @@ from tests.providers.test_protoface import BODY, create, created
 from tests.providers.test_protoface import SESSIONS as AVATARS
 from tests.providers.whip_rig import bearer, directly
 from tests.support.offers import OFFER
-from tests.support.processes import Simulator, free_port
+from tests.support.processes import free_port
 from tests.support.proxies import Proxy, auth, configuration, key_of, upstream
 from tests.support.waiting import eventually, wait_until
 from tests.support.whip_peers import RED, SDP, Colour, Publisher, Viewer
@@ -292,7 +293,7 @@ def upstreams_of(sims):
 def told():
     names = ("protoface", "mirrorstage", "whip", "luxxon")
     with ThreadPoolExecutor(len(STORIES)) as pool, ExitStack() as servers:
-        sims = dict(zip(names, pool.map(servers.enter_context, map(Simulator, names)), strict=True))
+        sims = {name: servers.enter_context(Threaded(name)) for name in names}
         upstreams = upstreams_of(sims)
         shared = [name for name, section in upstreams.items() if not section.get("dedicated")]
         grants = {"upstreams": shared, "streams": {"publish": ["*"], "play": ["*"]}}

@@ -6,10 +6,10 @@ import httpx
 import pytest
 from PIL import Image
 
+from tests.providers.in_process import Threaded
 from tests.providers.luxxon_rig import ORDER, Tenant, luxxon_client, refusal, three_upstreams
 from tests.providers.whip_rig import LINKS, RESTART, bearer, unlisted_host
 from tests.support.offers import OFFER
-from tests.support.processes import Simulator
 from tests.support.proxies import Proxy
 from tests.support.waiting import eventually, wait_until
 from tests.support.whip_peers import BLUE, RED, SDP, Colour, Publisher, Viewer, shows
@@ -17,7 +17,7 @@ from tests.support.whip_peers import BLUE, RED, SDP, Colour, Publisher, Viewer, 
 
 @pytest.fixture(scope="module")
 def sim():
-    with Simulator("luxxon") as simulator:
+    with Threaded("luxxon") as simulator:
         yield simulator
 
 

@@ -6,6 +6,7 @@ import httpx
 import pytest
 from websockets.asyncio.client import connect
 
+from tests.providers.in_process import Threaded
 from tests.providers.replicas import start_afresh
 from tests.providers.test_mirrorstage import (
     SESSIONS,
@@ -19,7 +20,6 @@ from tests.providers.test_mirrorstage import (
     signed,
 )
 from tests.support.payments import session_form
-from tests.support.processes import Simulator
 from tests.support.proxies import SECRET, Proxy, auth, configuration
 from tests.support.redis_servers import Redis
 from tests.support.waiting import eventually
@@ -35,7 +35,7 @@ PUBLIC_URL = "https://rtc.example/ai"
 
 @pytest.fixture(scope="module")
 def servers():
-    with Simulator("mirrorstage") as simulator, Redis() as redis:
+    with Threaded("mirrorstage") as simulator, Redis() as redis:
         upstreams = {
             "gpu": section(simulator),
             "hasty": section(simulator, mount="/hasty", create_timeout_seconds=0.2),

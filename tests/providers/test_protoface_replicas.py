@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
+from tests.providers.in_process import Threaded
 from tests.providers.replicas import start_afresh
 from tests.providers.test_protoface import (
     BODY,
@@ -16,7 +17,6 @@ from tests.providers.test_protoface import (
     reset,
     serving,
 )
-from tests.support.processes import Simulator
 from tests.support.proxies import SECRET, auth
 from tests.support.redis_servers import Redis
 from tests.support.waiting import wait_until
@@ -33,7 +33,7 @@ TENANTS = {
 
 @pytest.fixture(scope="module")
 def servers():
-    with Simulator("protoface") as simulator, Redis() as redis:
+    with Threaded("protoface") as simulator, Redis() as redis:
         shared = {"storage": redis.url, "storage_timeout_seconds": 10, "follow": True}
         with (
             serving(simulator, TENANTS, secrets=[SECRET, NEW_SECRET], **shared) as old,

@@ -3,15 +3,15 @@
 import protoface_sdk
 import pytest
 
+from tests.providers.in_process import Threaded
 from tests.providers.test_protoface import ROOM, TELLTALE, TENANTS, newest, reset, serving
-from tests.support.processes import Simulator
 from tests.support.proxies import key_of
 from tests.support.waiting import wait_until
 
 
 @pytest.fixture(scope="module")
 def simulator():
-    with Simulator("protoface") as running:
+    with Threaded("protoface") as running:
         yield running
 
 

@@ -5,10 +5,11 @@ from http.client import HTTPConnection
 import httpx
 import pytest
 
+from tests.providers.in_process import Threaded
 from tests.providers.test_whip import ACME, WHEP, WHIP, sessions, with_prefix
 from tests.providers.whip_rig import unlisted_host, whip_client
 from tests.support.offers import OFFER
-from tests.support.processes import Simulator, free_port
+from tests.support.processes import free_port
 from tests.support.proxies import Proxy, key_of
 from tests.support.waiting import wait_until
 from tests.support.whip_peers import BLUE, RED, SDP, Colour, Publisher, Viewer
@@ -16,7 +17,7 @@ from tests.support.whip_peers import BLUE, RED, SDP, Colour, Publisher, Viewer
 
 @pytest.fixture(scope="module")
 def sim():
-    with Simulator("whip") as simulator:
+    with Threaded("whip") as simulator:
         yield simulator
 
 
