@@ -87,6 +87,14 @@ class Backlog:
             self.waiting.sort(key=lambda heard: heard.at)
         self._trim()
 
+    def add_late(self, other: "Backlog", since: float, opened: float) -> None:
+        """Takes what another replica read after `since`, and our own stream has not brought."""
+        ours = [heard.event for heard in (*self._recent, *self.waiting)]
+        for heard in other.waiting:
+            is_theirs_alone = heard.event not in ours if heard.event.id else heard.at < opened
+            if heard.at > since and is_theirs_alone and not heard.is_total:
+                self.add(heard)
+
     def dump(self) -> list[Any]:
         return [self.last_id, *([_fields(one) for one in part] for part in self._parts())]
 

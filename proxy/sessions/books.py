@@ -62,6 +62,7 @@ class Books:
         self._webhooks, self._tasks = webhooks, tasks
         self._in_store: OrderedDict[str, None] = OrderedDict()
         self._owed: deque[tuple[ClosedSession, list[Message]]] = deque()
+        self._paying = asyncio.Lock()
         metrics.sessions_followed.set_function(lambda: len(self.held))
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
@@ -146,7 +147,8 @@ class Books:
             held.timer = None
         if self.holds(held):
             del self.held[held.facts.session]
-            self.note_in_store(held.facts.session)
+            if not held.is_unproven:
+                self.note_in_store(held.facts.session)
             if held.has_place:
                 held.has_place = False
                 self.places.add((held.facts.tenant, held.facts.user), -1)
@@ -165,9 +167,11 @@ class Books:
 
     async def enter(self, held: Held, reservation: str | None = None) -> Entry:
         messages = self._webhooks.started(held.facts) if held.is_unannounced else []
-        entry, _ = await self.store.enter(
+        entry, is_new = await self.store.enter(
             held.stored(self.sealer), held.session.public_id, self.replica, reservation, messages
         )
+        if messages and not is_new:  # Another replica has entered it first, after an outage.
+            await self.store.post(messages, once=messages[0].id)
         held.is_unannounced = False
         if messages:
             self._webhooks.wake()
@@ -177,7 +181,7 @@ class Books:
     async def claim(self, held: Held, *, for_client: bool) -> Claim:
         session = held.facts.session
         claim = await self.store.claim(session, self.replica, for_client=for_client)
-        if not any(claim.entry):
+        if not any(claim.entry) and not held.is_unproven:
             await self.enter(held)
             claim = await self.store.claim(session, self.replica, for_client=for_client)
         return claim
@@ -185,6 +189,7 @@ class Books:
     def recognise(self, held: Held, entry: Entry) -> Held:
         """The session as the store knows it, held here if it has become this replica's."""
         held = self.held.get(held.facts.session, held)
+        held.is_unproven &= not any(entry)
         if entry.closed:
             self.drop(held, entry.closed)
         elif entry.live and not held.is_over:
@@ -217,8 +222,12 @@ class Books:
         if source:
             usage.record_end(closed, source, held.session.max_seconds)
         messages = self._webhooks.started(held.facts) if held.is_unannounced else []
+        was_entered = not (held.is_unannounced or held.is_unproven)
         held.is_unannounced = False
-        await asyncio.shield(self._tasks.start(self.book(closed, messages, held.slots)))
+        booking = self._tasks.start(self.book(closed, messages, held.slots))
+        if not was_entered:  # It has slots from an outage or an older release, unknown to a close.
+            await self.store.release(held.facts.session, held.slots)
+        await asyncio.shield(booking)
 
     async def book(
         self, closed: ClosedSession, messages: list[Message], slots: tuple[str, ...]
@@ -234,10 +243,11 @@ class Books:
 
     async def pay_debts(self) -> None:
         """Books what ended while the store was down. A close may be repeated."""
-        while batch := list(islice(self._owed, _BATCH)):
-            await asyncio.gather(*(self._book(*debt) for debt in batch))
-            for _ in batch:
-                self._owed.popleft()
+        async with self._paying:
+            while batch := list(islice(self._owed, _BATCH)):
+                await asyncio.gather(*(self._book(*debt) for debt in batch))
+                for _ in batch:
+                    self._owed.popleft()
 
     async def _book(self, closed: ClosedSession, messages: list[Message]) -> None:
         messages = messages + self._webhooks.ended(closed)

@@ -31,7 +31,13 @@ class Estimates:
         """The end has been missed. Only the replica that answers for a session estimates it."""
         if held.is_over:
             return
-        if self._books.holds(held):
+        if held.is_unproven:
+            # It may have been booked long ago, so only the log is told, where a figure outranks it.
+            self._books.drop(held)
+            if not self._books.is_in_store(held.facts.session):
+                self._books.note_in_store(held.facts.session)
+                usage.record_end(held.estimate(said), source, None)
+        elif self._books.holds(held):
             held.is_over, estimate = True, held.estimate(said)
             held.missed = estimate, source
             self._books.wake(held, _FIGURE_SECONDS)
@@ -49,6 +55,10 @@ class Estimates:
         is_due = waited >= (_CATCH_UP_SECONDS if is_catching_up else _FIGURE_SECONDS)
         if not is_due or held.is_being_ended:
             self._books.wake(held, max(_FIGURE_SECONDS - waited, 0.25))
+            return
+        if is_catching_up:  # The meter still runs, whatever was said.
+            held.is_over, held.missed = False, None
+            self._books.wake(held)
             return
         entry = await self._store.find(session)
         # A replica of release 0.1.0 leaves the figure of a session that it has ended in a note.

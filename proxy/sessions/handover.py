@@ -9,7 +9,7 @@ from proxy.identity.seals import BrokenSeal
 from proxy.sessions.backlog import Backlog
 from proxy.sessions.books import Books
 from proxy.sessions.held import Held
-from proxy.store.interface import StoreDown
+from proxy.store.interface import DEAD_AFTER_SECONDS, StoreDown
 from proxy.store.records import Claim, Order
 
 _PATIENCE_SECONDS = 0.8  # A rival collects its orders four times a second, if it lives.
@@ -34,29 +34,49 @@ class Handover:
         if not held.upstream.config.follow:
             return None
         content = self._unseal(held, claim.backlog)
-        if claim.rival and not (content and content[:2] == [claim.rival, True]):
+        if claim.rival and not _is_last(content, claim.rival):
             held.inherited = content
             return claim.rival
         if content and not (held.backlog and content[0] == self._books.replica):
             _merge(held, content, time.time())
         return None
 
-    async def take_from(self, rival: str, held: Held, opened: float) -> None:
-        store, session = self._books.store, held.facts.session
+    async def take_from(self, rival: str, held: Held, opened: float) -> float | None:
+        """None if the rival has handed over. If not, the time of the last event that it saved."""
         content, held.inherited = held.inherited, None
-        with suppress(StoreDown, TimeoutError):
-            async with asyncio.timeout(_PATIENCE_SECONDS):
-                await store.tell(Order("yield", session), rival)
-                while not (content and content[:2] == [rival, True]):
-                    await asyncio.sleep(_POLL_SECONDS)
-                    content = self._unseal(held, await store.take_backlog(session)) or content
+        with suppress(StoreDown):
+            await self._books.store.tell(Order("yield", held.facts.session), rival)
+        content = await self._await_last(rival, held, _PATIENCE_SECONDS, _POLL_SECONDS) or content
+        saved = Backlog.load(content[4]).waiting if content else []
         if content:
             _merge(held, content, opened)
+        return None if _is_last(content, rival) else max((heard.at for heard in saved), default=0)
+
+    async def take_late(self, rival: str, held: Held, since: float, opened: float) -> None:
+        """A rival that was busy, and not dead, still has events. Late is better than lost."""
+        content = await self._await_last(rival, held, DEAD_AFTER_SECONDS, _POLL_SECONDS * 10)
+        if content and held.backlog:
+            held.backlog.add_late(Backlog.load(content[4]), since, opened)
+
+    async def _await_last(
+        self, rival: str, held: Held, seconds: float, pause: float
+    ) -> list[Any] | None:
+        content, deadline = None, time.monotonic() + seconds
+        with suppress(StoreDown):
+            while not _is_last(content, rival) and time.monotonic() < deadline:
+                await asyncio.sleep(pause)
+                sealed = await self._books.store.take_backlog(held.facts.session)
+                content = self._unseal(held, sealed) or content
+        return content
 
     def _unseal(self, held: Held, sealed: str | None) -> list[Any] | None:
         with suppress(BrokenSeal):
             return list(self._books.sealer.unseal(_purpose(held), sealed)) if sealed else None
         return None
+
+
+def _is_last(content: list[Any] | None, rival: str) -> bool:
+    return content is not None and content[:2] == [rival, True]
 
 
 def _merge(held: Held, content: list[Any], opened: float) -> None:

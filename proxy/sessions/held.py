@@ -8,6 +8,7 @@ from typing import Any
 
 from proxy.accounts.budgets import EXHAUSTED
 from proxy.dialect.outcomes import Alive, Over
+from proxy.dialect.routes import Listen
 from proxy.dialect.upstream import Upstream
 from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session, seal_session
@@ -45,12 +46,14 @@ class Held:
     closed: ClosedSession | None = None
     is_unannounced: bool = False  # The store has yet to take `session.started`.
     is_being_ended: bool = False
+    failed_ends: int = 0
+    is_unproven: bool = False  # Unknown to the store, and not seen alive: it may be long over.
     files: int = 0  # Promised with its place.
     has_place: bool = False
     failures: int = 0
     timer: asyncio.TimerHandle | None = None
     due: float = 0
-    hang_up: Callable[[str], None] | None = None  # Ends a tethered session, given the reason.
+    hang_up: Callable[[], None] | None = None  # Ends a tethered session.
     backlog: Backlog | None = None
     rival: str | None = None  # A replica that is still reading its events,
     inherited: list[Any] | None = None  # and the last backlog that it had saved.
@@ -61,6 +64,12 @@ class Held:
         """When the proxy has to end it, as the provider will not."""
         cap = self.session.max_seconds
         return self.begun + cap if cap and self.upstream.provider.capped_by == "proxy" else None
+
+    @property
+    def listening(self) -> Listen:
+        following = self.upstream.provider.following
+        assert isinstance(following, Listen)
+        return following
 
     def order_end(self, reason: str) -> bool:
         """The first reason stands. No limit cuts prepaid time short."""
@@ -74,11 +83,8 @@ class Held:
         self.event_token = alive.event_token or self.event_token
         if alive.lifetime:
             self.expires = time.time() + alive.lifetime + _LIFETIME_SLACK_SECONDS
-        elif not self.upstream.config.follow:
-            if time.time() > self.expires:  # Its slot has gone, but its books stay open.
-                self.shows_life()
-        elif not self.event_token:  # Where there are events, they are the proof.
-            self.shows_life()
+        elif self.upstream.config.follow and not self.event_token:
+            self.shows_life()  # Where there are events, they are the proof.
 
     def shows_life(self) -> None:
         now = time.time()
@@ -88,7 +94,7 @@ class Held:
             self.count(now - self.begun)
 
     def count(self, seconds: float, at: float | None = None) -> None:
-        if seconds >= self.seconds:
+        if seconds > self.seconds or not self.counted:
             self.seconds, self.counted = round(seconds, 3), at or time.time()
 
     def own_reason(self) -> str | None:

@@ -18,8 +18,9 @@ from proxy.store.interface import Store, StoreDown
 # For each upstream, on each replica.
 _POLLS_A_SECOND = 50
 _STREAMS_A_SECOND = 500
+_LEAST_STREAMS_A_SECOND = 10
 _SHARE_OF_LIMIT = 0.25  # Of an upstream's `control` rate. The rest is its callers'.
-_LONGEST_PAUSE_SECONDS = 300
+_LONGEST_PAUSE_SECONDS = 60
 _PROOF_SECONDS = 7 * 86400
 
 Finding = tuple[Call, list[Outcome]]
@@ -29,26 +30,27 @@ class Inquiries:
     def __init__(self, forwarder: Forwarder, store: Store, rates: Rates) -> None:
         self.replicas = 1
         self._forwarder, self._store, self._rates = forwarder, store, rates
-        self._pacers: dict[tuple[str, bool], Pacer] = defaultdict(Pacer)
+        self._pacers: dict[str, Pacer] = defaultdict(Pacer)
 
-    async def turn(self, held: Held, *, to_listen: bool = False) -> None:
+    async def turn(self, held: Held) -> None:
         """Waits until the provider may be called. Ending a session waits for no turn."""
         name, limits = held.upstream.name, held.upstream.config.limits
-        pace: float = _STREAMS_A_SECOND if to_listen else _POLLS_A_SECOND
-        if not (rate := limits.control):
-            await self._pacers[name, to_listen].turn(pace)
-            return
-        pace = min(pace, rate.amount / rate.seconds * _SHARE_OF_LIMIT / self.replicas)
-        while not held.is_over:
-            await self._pacers[name, False].turn(pace)
-            try:
+        rate, pacer = limits.control, self._pacers[name]
+        # An end is told only to whoever is listening, so no caller may keep a stream from opening.
+        is_urgent = isinstance(held.upstream.provider.following, Listen)
+        pace: float = _STREAMS_A_SECOND if is_urgent else _POLLS_A_SECOND
+        if rate:
+            share = rate.amount / rate.seconds * _SHARE_OF_LIMIT / self.replicas
+            pace = min(pace, max(share, _LEAST_STREAMS_A_SECOND * is_urgent))
+        await pacer.turn(pace)
+        with suppress(StoreDown):
+            while rate and not held.is_over:
                 scope = Scope("service", f"upstream:{name}", limits)
                 _, refusal = await self._rates.admit("control", [scope], False)
-            except StoreDown:
-                return
-            if not refusal:
-                return
-            await asyncio.sleep(refusal.retry_after or 1)
+                if not refusal or is_urgent:
+                    return
+                await asyncio.sleep(refusal.retry_after or 1)
+                await pacer.turn(pace)
 
     async def check(self, held: Held, seconds: float | None = None) -> Finding:
         upstream = held.upstream
@@ -72,9 +74,7 @@ class Inquiries:
         held.failures += 1
         wait = dict(headers).get("retry-after", "")
         if wait.isascii() and wait.isdigit() and len(wait) < 10:
-            for to_listen in (False, True):
-                pacer = self._pacers[held.upstream.name, to_listen]
-                pacer.pause(min(int(wait), _LONGEST_PAUSE_SECONDS))
+            self._pacers[held.upstream.name].pause(min(int(wait), _LONGEST_PAUSE_SECONDS))
 
     async def note_proof(self, held: Held, check: str | None) -> None:
         """Other replicas need it too, for the sessions that they adopt."""

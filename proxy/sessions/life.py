@@ -32,14 +32,14 @@ from proxy.relay.files import open_files
 from proxy.relay.messages import Reply
 from proxy.sessions.books import Books, scopes_of
 from proxy.sessions.estimates import Estimates
-from proxy.sessions.following import CLIENT_SECONDS, Follower
+from proxy.sessions.following import Follower, first_pause
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.held import Held
 from proxy.sessions.inquiries import Inquiries
-from proxy.sessions.streams import Streams
+from proxy.sessions.streams import LINGER_SECONDS, Streams
 from proxy.sessions.tasks import Tasks, backoff
 from proxy.store.interface import StoreDown
-from proxy.store.records import Claim, Entry, Order
+from proxy.store.records import Order
 from proxy.telemetry.logs import log
 
 _LATE_SECONDS = 60  # After answering 504, the proxy still listens: the session may come late.
@@ -58,8 +58,8 @@ class Life:
     def __init__(self, books: Books, forwarder: Forwarder, asker: Inquiries, tasks: Tasks) -> None:
         self.books, self._store, self._tasks = books, books.store, tasks
         self._forwarder, self._asker = forwarder, asker
-        self.streams = Streams(books, forwarder, asker, tasks, self.act_on)
-        self.follower = Follower(books, self.streams, asker, self.act_on)
+        self.streams = Streams(books, forwarder, asker, tasks, self.act_on_all)
+        self.follower = Follower(books, self.streams, asker, self.act_on_all)
         self.estimates = Estimates(books)
         books.on_due = self._attend
 
@@ -136,14 +136,16 @@ class Life:
         call.trace.fields["session"] = session.fingerprint
         if await reservation.was_replayed(session.fingerprint):
             return None
+        if reservation.replay_key and session.fingerprint in self.books.held:
+            await reservation.give_back()  # The store has lost its note of the first create.
+            return None
         held = admission.held = self.books.describe(call.upstream, session, admission.begun)
         held.credential_id, held.issued = call.caller.credential_id, call.caller.issued
         held.tether, held.is_unannounced = tether, True
         is_cut = call.upstream.provider.capped_by != "payment"
         if is_cut and call.budget_seconds and call.budget_seconds <= (session.max_seconds or 0):
             held.budget_seconds = call.budget_seconds
-        for outcome in outcomes:
-            await self.act_on(call, held, outcome)
+        await self.act_on_all(call, held, outcomes)
         lifetime = next((one.lifetime for one in outcomes if isinstance(one, Alive)), None)
         self.books.metrics.sessions_started.labels(call.upstream.name).inc()
         self.books.hold(held)
@@ -155,9 +157,7 @@ class Life:
             )
         finally:  # After the store has it: a start that no replica can adopt would never close.
             usage.record_start(held.facts, call.route.name, session.max_seconds or lifetime)
-        # A server with no meter has to be seen answering for a live session before it is believed.
-        is_unproven = not (call.upstream.provider.has_meter or call.upstream.proven)
-        self.books.wake(held, 0 if is_unproven else CLIENT_SECONDS)
+        self.books.wake(held, first_pause(held))
         return held
 
     async def _take_back(
@@ -192,22 +192,28 @@ class Life:
     async def stream(self, call: Call, feed: EventFeed, client: Client) -> Reply | None:
         """A client's event stream. From now on, this replica answers for its session."""
         books = self.books
-        held = books.held.get(call.session.fingerprint) or books.describe(
-            call.upstream, call.session
-        )
-        claim = Claim(Entry())
-        try:
-            if not self.streams.is_draining:
-                claim = await books.claim(held, for_client=True)
-                held = self.books.recognise(held, claim.entry)
-        except StoreDown:
-            held = books.held.get(held.facts.session, held)
-            if not books.holds(held):
-                books.hold(held)
+        held = books.held.get(call.session.fingerprint) or self._stranger(call)
+        if not self.streams.is_draining:
+            held = await self._claim_for_client(held)
         held.event_token = held.event_token or call.ticket
-        relaying = self.streams.relay(call, held, feed, client, claim)
-        del claim  # It holds a copy of the session's record.
-        return await relaying
+        return await self.streams.relay(call, held, feed, client)
+
+    async def _claim_for_client(self, held: Held) -> Held:
+        books = self.books
+        with suppress(StoreDown):
+            claim = await books.claim(held, for_client=True)
+            held = books.recognise(held, claim.entry)
+            self.streams.accept(held, claim)
+        held = books.held.get(held.facts.session, held)
+        if held.is_unproven and not books.holds(held):
+            books.hold(held)
+            books.wake(held, LINGER_SECONDS)
+        return held
+
+    def _stranger(self, call: Call) -> Held:
+        held = self.books.describe(call.upstream, call.session)
+        held.is_unproven = True
+        return held
 
     async def _attend(self, held: Held) -> None:
         try:
@@ -241,18 +247,20 @@ class Life:
     async def _end(self, held: Held) -> None:
         assert held.ending
         if held.hang_up:
-            held.hang_up(held.ending)
+            held.hang_up()
         elif held.tether:
             await self._store.tell(Order("end", held.facts.session, held.ending), held.tether)
         elif not await self._end_at_provider(held):
-            self.books.wake(held, backoff(held.failures))
+            held.failed_ends += 1
+            self.books.wake(held, backoff(held.failed_ends))
 
     async def _end_at_provider(self, held: Held) -> bool:
         held.is_being_ended = True
         try:
             for route in held.upstream.provider.end:
                 if not (held.is_over or held.is_stopping):
-                    await self._act_on_all(held, *await self._asker.ask(held, route))
+                    call, outcomes = await self._asker.ask(held, route)
+                    await self.act_on_all(call, held, outcomes)
         finally:
             held.is_being_ended = False
         return held.is_over or held.is_stopping
@@ -264,16 +272,22 @@ class Life:
     ) -> None:
         """Acts on what a call has shown of its session. Only an end waits for the store."""
         session = call.session.fingerprint
+        if outcomes == [Over()] and not _speaks_for_session(call):
+            return
         if not (held := self.books.held.get(session)):
             is_new = is_success and not self.books.is_in_store(session)
             if not outcomes and not is_new:
                 return
             held = self.books.describe(call.upstream, call.session)
-            await self._act_on_all(held, call, [one for one in outcomes if isinstance(one, Priced)])
+            await self.act_on_all(call, held, [one for one in outcomes if isinstance(one, Priced)])
             if await self.books.is_anothers(held, is_owned=Owned() in outcomes):
                 return
             with suppress(StoreDown):
-                if any(isinstance(one, Over | Stopping) for one in outcomes):
+                if any(isinstance(one, Over) for one in outcomes):
+                    entry = await self._store.find(session)
+                    held.is_unproven = True
+                    held = self.books.recognise(held, entry)
+                elif any(isinstance(one, Stopping) for one in outcomes):
                     held = self.books.recognise(held, await self.books.enter(held))
                 elif is_new:
                     self.books.note_in_store(session)
@@ -286,7 +300,7 @@ class Life:
         with suppress(StoreDown):
             self.books.recognise(held, await self.books.enter(held))
 
-    async def _act_on_all(self, held: Held, call: Call, outcomes: list[Outcome]) -> None:
+    async def act_on_all(self, call: Call, held: Held, outcomes: list[Outcome]) -> None:
         for outcome in outcomes:
             await self.act_on(call, held, outcome)
 
@@ -326,6 +340,13 @@ async def _wait(creating: asyncio.Task[Reply], seconds: float | None) -> None:
         creating.cancel()  # `open` then reports whatever may be left at the provider.
         await asyncio.wait([creating], timeout=1)
         raise
+
+
+def _speaks_for_session(call: Call) -> bool:
+    """A 404 below a session's URL may be about something else. Its follower will find out."""
+    route, upstream = call.route, call.upstream
+    is_own_url = route.path.endswith("{id}") or route.name in upstream.provider.end
+    return is_own_url or not upstream.config.follow
 
 
 def _identifiers(call: Call) -> dict[str, object]:

@@ -23,7 +23,7 @@ from proxy.sessions.life import Life
 from proxy.sessions.tasks import Tasks
 from proxy.sessions.totals import Totals
 from proxy.store.interface import Store, StoreDown
-from proxy.store.records import ClosedSession, LiveSession, Order, Pulse, Revocation
+from proxy.store.records import ClosedSession, Entry, LiveSession, Order, Pulse, Revocation
 from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
@@ -68,6 +68,7 @@ class Sessions:
     async def start(self) -> None:
         with suppress(StoreDown):
             await self._beat()
+            self._is_stale = False  # A first beat finds nothing, and has nothing to mend.
         # Apart, so that no chore can make the heartbeat late.
         for step in (self._beat, self._do_chores, self._enforce_budgets):
             self._tasks.start(self._repeat(step))
@@ -117,6 +118,8 @@ class Sessions:
         for order in pulse.orders:
             if held := books.held.get(order.session):
                 self._tasks.start(self._obey(order, held))
+            elif order.kind == "end":
+                self._tasks.start(self._redirect(order))
         await self._take_note(pulse)
 
     async def _take_note(self, pulse: Pulse) -> None:
@@ -149,6 +152,15 @@ class Sessions:
                 held.is_over, held.missed = True, None
                 self._books.drop(held)
 
+    async def _redirect(self, order: Order) -> None:
+        """The session has moved on since the order was given, or was never picked up here."""
+        with suppress(StoreDown):
+            live, owner, _ = await self._store.find(order.session)
+            if live and owner == self._books.replica:
+                self._adopt(live)
+            elif live:
+                await self._store.tell(order)
+
     async def _enforce_budgets(self) -> None:
         await self._books.budgets.enforce(self.order_end)
 
@@ -157,12 +169,7 @@ class Sessions:
         await books.pay_debts()
         if self._is_stale or monotonic() > self._renewed + _RENEW_SECONDS:
             self._is_stale, self._renewed = False, monotonic()
-            books.doubt_the_store()
-            sessions = list(books.held.values())
-            for start in range(0, len(sessions), _BATCH):
-                await asyncio.gather(
-                    *map(self.life.follower.rejoin, sessions[start : start + _BATCH])
-                )
+            await self._rejoin()
         room = min(_BATCH, books.config.bounds.streams - books.places.used)
         room = min(room, open_files.room_for_sessions)
         may_adopt = monotonic() >= self._adopts_from and not self.life.streams.is_draining
@@ -172,9 +179,26 @@ class Sessions:
                 self._adopt(live)
         await self._totals.save()
 
+    async def _rejoin(self) -> None:
+        """The store may have lost sessions, or gone back to a time when others were ours."""
+        books, cursor = self._books, None
+        books.doubt_the_store()
+        sessions = list(books.held.values())
+        for start in range(0, len(sessions), _BATCH):
+            await asyncio.gather(*map(self.life.follower.rejoin, sessions[start : start + _BATCH]))
+        while True:
+            page, cursor = await self._store.live_sessions(None, None, cursor, _BATCH)
+            unheld = [live.facts.session for live in page if live.facts.session not in books.held]
+            for live, owner, _ in await asyncio.gather(*map(self._store.find, unheld)):
+                if live and owner == books.replica:
+                    self._adopt(live)
+            if not cursor:
+                return
+
     def _adopt(self, live: LiveSession) -> None:
         books = self._books
-        if live.facts.session in books.held:
+        if held := books.held.get(live.facts.session):
+            books.recognise(held, Entry(live, books.replica))
             return
         books.metrics.sessions_adopted.labels(live.facts.upstream).inc()
         if not (held := books.restore(live)):

@@ -66,9 +66,9 @@ class SocketRelay:
 
     async def run(self) -> None:
         held, client = self._held, self._client
-        held.hang_up = lambda _reason: self.decide(RESTART)  # `_part` looks the reason up.
+        held.hang_up = lambda: self.decide(RESTART)  # `_part` looks the reason up.
         if held.ending:
-            held.hang_up(held.ending)
+            held.hang_up()
         client.scope.setdefault("state", {})[INTAKE] = self._intake
         if not await _accept(client):
             self.decide(None)

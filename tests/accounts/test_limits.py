@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import re
 from collections import Counter
 
 import pytest
@@ -165,10 +166,13 @@ def test_a_lease_expires(call):
 def test_a_control_call_costs_one_round_trip_and_every_key_expires(proxy, provider, redis):
     user = {"x-api-key": proxy.token("tabs", user="zoe")}
     session = Session(proxy.http, user)
-    redis.cli("config", "resetstat")
-    for _ in range(5):
+
+    def round_trips():
+        redis.cli("config", "resetstat")
         proxy.http.patch(session.path, json={}, headers=user)
-    assert "cmdstat_evalsha:calls=5," in redis.cli("info", "commandstats")
+        return int(re.search(r"cmdstat_evalsha:calls=(\d+)", redis.cli("info", "commandstats"))[1])
+
+    wait_until(lambda: round_trips() == 1)  # A heartbeat may fall in between.
     keys = redis.cli("keys", "*").split("\n")
     assert keys and "-1" not in [redis.cli("pttl", key) for key in keys]
 

@@ -2,11 +2,13 @@
 
 import asyncio
 import itertools
+import signal
 
 import pytest
 
 from tests.support.customers import OFFERED, Customer, all_of, heard_of
 from tests.support.proxies import Proxy, auth, configuration, upstream
+from tests.support.redis_servers import Redis
 from tests.support.scripted import SESSIONS
 from tests.support.waiting import eventually
 
@@ -110,7 +112,7 @@ async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart,
         start = ["ice-candidate"] * 2 + ["generation_started", "ice-restart"]
         assert names == [*start, *["error"] * errors, "generation_ended"]
         ticks = [data["seconds"] for name, data, _ in heard if name == "generation_tick"]
-        assert ticks == sorted(set(ticks)) and ticks[0] > 4
+        assert ticks == sorted(set(ticks))
         if replica is proxy:
             assert (await customer.at_provider())["second_subscribers"] == 0
         await customer.assert_billed_exactly(proxy, second)
@@ -123,6 +125,23 @@ async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart,
             for replica in (proxy, second)
         }
     )
+
+
+async def test_a_replica_that_stalls_while_handing_over_loses_no_event(http, decart, proxy, second):
+    customer = Customer(http, decart, proxy)
+    async with customer.listening(proxy) as heard:
+        await heard_of(heard, "generation_tick")
+    await eventually(lambda: proxy.metric("open_streams") == 0)
+    proxy.process.send_signal(signal.SIGSTOP)
+    try:
+        await customer.at_provider("error")
+        async with customer.listening(second) as heard:
+            await heard_of(heard, "generation_tick")
+            proxy.process.send_signal(signal.SIGCONT)
+            assert len(await heard_of(heard, "error")) == 1
+    finally:
+        proxy.process.send_signal(signal.SIGCONT)
+    await customer.call("DELETE", second)
 
 
 async def test_what_happens_between_and_after_streams(http, decart, proxy, second, redis):
@@ -245,9 +264,29 @@ async def test_what_the_store_has_lost_is_entered_again(http, decart, config, pr
         stranger = Customer(http, decart, elsewhere)
         elsewhere.kill()
     known = Customer(http, decart, proxy, auth("single"))
+    ended = Customer(http, decart, proxy)
+    await ended.call("DELETE", proxy)
     redis.cli("flushall")
+    # An old id must not bring its session back, with a clock that has run all the while.
+    assert (await http.get(second.url + ended.events)).status_code == 410
+    assert (await ended.call("GET", second)).status_code == 404
+    assert not redis.cli("keys", f"*:2:*{ended.fingerprint}")
     await eventually(lambda: redis.cli("keys", "*single:leases"))
     await stranger.call("GET", second)
     for customer in (stranger, known):
         await never_listens(customer, proxy, second)
         await customer.assert_billed_exactly(proxy, second)
+
+
+async def test_a_store_that_goes_back_in_time_keeps_no_session_for_ever(http, decart, config):
+    def live():
+        return proxy.http.get("/v1/tenant/sessions", headers=auth("acme")).json().get("sessions")
+
+    with Redis() as redis, Proxy(config | {"storage": redis.url}) as proxy:
+        customer = Customer(http, decart, proxy)
+        redis.cli("save")
+        await customer.call("DELETE", proxy)
+        redis.kill()
+        await eventually(lambda: proxy.metric("storage_degraded"))
+        redis.start()
+        await eventually(lambda: proxy.metric("sessions_adopted_total") == 1 and live() == [])

@@ -58,6 +58,45 @@ def test_a_gateways_404_closes_no_books(proxy, provider, session):
     assert (closing["seconds"], closing["basis"]) == (7, "provider")
 
 
+def test_a_stream_that_only_ever_fails_leads_to_a_check(proxy, provider, session):
+    provider.emit(b'event: error\ndata: {"title": "Gone"}\n\n', close=True)
+    provider.live.clear()
+    proxy.http.get(session.events)
+    fingerprint = proxy.log_of(session.reply)["session"]
+    wait_until(lambda: proxy.logs("usage", session=fingerprint, basis="estimate"))
+    assert len(provider.saw("events")) == 1
+
+
+def test_a_client_cannot_spoil_the_meters_stream(proxy, provider, session):
+    async def only_with_a_fresh_token(request):
+        if "fresh" not in request.query_string:
+            return web.json_response({"title": "Unauthorized"}, status=401)
+        return await provider.events(request, [TICK])
+
+    provider.script["events"] = only_with_a_fresh_token
+    skipping = {"last-event-id": "999999"}
+    assert proxy.http.get(session.events, headers=skipping).status_code == 401
+    with proxy.http.stream("GET", session.events, headers=skipping) as stream:
+        assert stream.status_code == 200
+    assert not [seen for seen in provider.saw("events") if "last-event-id" in seen.headers]
+    provider.answer("image", 404, {"title": "Image not found"})
+    assert (
+        proxy.http.post(f"{session.path}/image", json={}, headers=auth("acme")).status_code == 404
+    )
+    proxy.http.delete(session.path, headers=auth("acme"))
+    records = proxy.logs("usage", session=proxy.log_of(session.reply)["session"])
+    assert [record["phase"] for record in records] == ["started", "running", "billed"]
+
+
+def test_callers_who_use_up_the_providers_rate_do_not_stop_the_meter(provider):
+    upstreams = {"video": upstream("decart", provider, follow=True, limits={"control": "2/hour"})}
+    with Proxy(configuration(upstreams)) as proxy:
+        path = Session(proxy.http, auth("acme")).path
+        statuses = [proxy.http.get(path, headers=auth("acme")).status_code for _ in range(3)]
+        assert statuses == [200, 200, 429]
+        wait_until(lambda: provider.saw("events"))
+
+
 def test_ticking_sessions_do_not_load_the_store(redis):
     def commands():
         found = re.findall(r"cmdstat_(?!info)\w+:calls=(\d+)", redis.cli("info", "commandstats"))

@@ -8,7 +8,7 @@ from proxy.config.schema import Config
 from proxy.errors import UsageError
 from proxy.identity.keys import hash_key, new_key
 from proxy.providers import SECTIONS
-from proxy.providers.decart.signaling import DecartConfig
+from proxy.providers.decart.terms import DecartConfig
 
 ALIASES = {"studio": "lucy-2.5", "restyle": "lucy-restyle-2"}
 DEFAULT_MODEL = "lucy-2.5"
