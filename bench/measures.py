@@ -60,7 +60,7 @@ async def _tick(rig: Rig, rounds: int) -> None:
     await asyncio.sleep(rounds * TICK_SECONDS)
 
 
-async def sessions(scale: float, count: int = 400) -> Figures:
+async def sessions(scale: float, count: int = 256) -> Figures:
     """CPU milliseconds for a whole session."""
 
     async def cost(server: Server) -> float:
@@ -85,7 +85,7 @@ async def sessions(scale: float, count: int = 400) -> Figures:
 
 async def memory(scale: float) -> Figures:
     """KiB for a live session: the growth from 500 of them, so that no fixed cost counts."""
-    figures, count = {}, round(4000 * scale)
+    figures, count = {}, round(3000 * scale)
     for name in ("proxy", "bare", "envoy", "http1", "nginx", "followed"):
         with Rig(http2=name not in ("http1", "nginx")) as rig:
             server = rig.proxy() if name in ("http1", "followed") else rig.start(name)
@@ -118,14 +118,14 @@ async def patches(scale: float, users: int = 1000) -> Figures:
         jwts = [jwt.encode(claims | {"sub": f"u{n}"}, JWT_SECRET) for n in range(users)]
         calls = {}
         for name, some in {"key": keys(users), "token": tokens, "jwt": jwts}.items():
-            made = await load.create_sessions(maker, some * max(1, round(5 * scale)))
+            made = await load.create_sessions(maker, some * max(1, round(3 * scale)))
             calls[name] = load.write_patches(rig.folder / name, made)
         maker.kill()
         on_redis = rig.proxy(storage=rig.enter_context(Redis()).url, storage_failure="refuse")
         cases = {f"{name}/s": partial(rate, server, "key") for name, server in servers.items()}
         cases |= {f"{name}/s": partial(rate, servers["proxy"], name) for name in ("token", "jwt")}
         cases["redis/s"] = partial(rate, on_redis, "key")
-        return await _medians(cases, round(5 * scale))
+        return await _medians(cases, round(3 * scale))
 
 
 async def capacity(scale: float, ticks: int = 2) -> Figures:
