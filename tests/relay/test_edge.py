@@ -62,8 +62,9 @@ async def test_the_protocol(make_client, provider, tmp_path, is_offered, is_want
         client = make_client(edge.egress, http2=is_wanted)
         for _ in range(3):
             assert (await create(client, edge)).status == 201
+            assert (await patch(client, edge)).status == 204
         assert carriers(provider, "create", "protocol") == {protocol: 3}
-        assert len(carriers(provider, "create")) == 1
+        assert len(carriers(provider, "create") | carriers(provider, "patch")) == 1
         await client.close()
 
 
