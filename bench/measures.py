@@ -205,6 +205,7 @@ async def uploads(scale: float, clients: int = 50) -> Figures:
             raise RuntimeError(f"uploads failed: {statuses}")
         return {
             "quiet p50": quiet.p50,
+            "quiet p99": quiet.p99,
             "busy p50": busy.result().p50,
             "busy p99": busy.result().p99,
             "uploads": (statuses[200] + statuses[201]) / seconds,

@@ -109,6 +109,7 @@ _DETAILS = [
     ("Its memory with each", "{few redis MiB:.1f} MiB, {many redis MiB:.1f} MiB"),
     ("The proxy with each", "{few proxy:.1%} of a core, {many proxy:.1%}"),
     ("A tenant's PATCH, median", "{quiet p50:.1f} ms alone, {busy p50:.1f} ms beside the uploads"),
+    ("Its p99 alone, which is the noise", "{quiet p99:.1f} ms"),
     ("Those uploads, a second", "{uploads:.0f} passed, {uploads refused:.0f} got 503"),
     ("Peak memory that they added", "{upload MiB:.0f} MiB, with `buffered_bytes` at 256 MiB"),
 ]
