@@ -14,7 +14,7 @@ import pyqwest
 from cryptography import x509
 
 from proxy.config.schema import Egress
-from proxy.relay.faults import is_beyond_http2, is_refused_certificate
+from proxy.relay.faults import has_lost_a_dial, is_beyond_http2, is_refused_certificate
 from proxy.relay.files import open_files
 from proxy.relay.lane import IDLE_CONNECTIONS, Lane
 from proxy.telemetry.logs import log
@@ -68,9 +68,14 @@ class Connections(httpx.AsyncBaseTransport):
         if self._own_authorities and request.url.host in self._own_authorities:
             self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
         way = self._ways.get(origin, self._usual_way)
+        lane = self._lane(origin, way, request)
         try:
-            return await self._send(self._lane(origin, way, request), request)
+            return await self._send(lane, request)
         except httpx.TransportError as error:
+            if has_lost_a_dial(error):  # Nothing was sent, and the next lane will not negotiate.
+                self._on_http2.add(origin)
+                lane.retire()
+                return await self.handle_async_request(request)
             if way is _Way.NEGOTIATED and is_beyond_http2(error):
                 self._remember(origin, _Way.HTTP1, "its headers cannot be read on HTTP/2")
             if way is _Way.OPENSSL or not self._ca_file or not is_refused_certificate(error):

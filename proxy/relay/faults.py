@@ -63,6 +63,11 @@ def is_beyond_http2(error: BaseException) -> bool:
     return any(mark in str(error) for mark in _UNREADABLE_HEAD)
 
 
+def has_lost_a_dial(error: BaseException) -> bool:
+    """Of connections that negotiate HTTP/2 side by side, pyqwest closes all but one, unused."""
+    return "ALPN upgraded to HTTP/2" in str(error)
+
+
 def is_refused_certificate(error: BaseException) -> bool:
     return isinstance(error, httpx.ConnectError) and "invalid peer certificate" in str(error)
 

@@ -82,6 +82,19 @@ async def test_more_streams_than_a_connection_allows(
         assert set(await asyncio.gather(*streams)) == {b"first last"}
 
 
+async def test_creates_that_dial_at_once_are_each_sent_once(make_client, provider, tmp_path):
+    """Each new client has to negotiate, and a full connection makes the rest dial side by side."""
+    bodies = [str(number).encode() for number in range(600)]
+    with Edge(provider, tmp_path, streams=4) as edge:
+        for start in range(0, len(bodies), 40):
+            client = make_client(edge.egress)
+            await patch(client, edge)
+            burst = [create(client, edge, body) for body in bodies[start : start + 40]]
+            assert {answer.status for answer in await asyncio.gather(*burst)} == {201}
+            await client.close()
+    assert sorted(seen.body for seen in provider.saw("create")) == sorted(bodies)
+
+
 async def test_a_reload_loses_and_repeats_nothing(client, edge, provider):
     release, sent = hold_streams(provider), []
     streams = await follow(client, edge, 20)
