@@ -124,8 +124,9 @@ class Held:
         """
         now, provider = round(time.time(), 3), self.upstream.provider
         most, reason = round(now - self.begun, 3), self.own_reason() or said
-        was_just_seen = self.counted and now < min(self.counted + _RECENT_SECONDS, self.expires)
-        if was_just_seen and not provider.has_meter:
+        seen_until = self.counted and min(self.counted + _RECENT_SECONDS, self.expires)
+        # Not `now`, which may have been rounded down to before the expiry that brought us here.
+        if seen_until and time.time() < seen_until and not provider.has_meter:
             return ClosedSession(self.facts, now, most, most, "clock", reason)
         if self.session.max_seconds and provider.capped_by == "provider":
             most = min(most, self.session.max_seconds + _CAP_OVERRUN_SECONDS)
