@@ -171,7 +171,8 @@ def test_usage_records_carry_the_providers_seconds(replicas, simulator):
         simulator.control("PATCH", f"/sessions/{newest(simulator)['id']}", change)
         reply = new.http.get(f"{SESSIONS}/{public_id}", headers=ann)
     records = usage(replicas, reply)
-    figures = [(record["phase"], record["seconds"]) for record in records]
+    # The follower's own poll may repeat a figure.
+    figures = list(dict.fromkeys((record["phase"], record["seconds"]) for record in records))
     assert figures == [("started", None), ("running", 5), ("running", 11), ("billed", 12)]
     facts = {"tenant": "acme", "user": "ann", "model": "av_demo", "max_seconds": 90}
     assert all(facts.items() <= record.items() for record in records)

@@ -34,6 +34,15 @@ def turn(tmp_path):
         yield servers
 
 
+@pytest.fixture
+def unfollowing(video_simulator, tenant_app):
+    """A proxy that opens no stream of its own, which could meet a fault in the client's place."""
+    config = deployment(video_simulator, tenant_app)
+    config["upstreams"]["video"]["follow"] = False
+    with Proxy(config) as proxy:
+        yield proxy
+
+
 def signed(lifetime):
     claims = {"iss": JWT["issuer"], "aud": JWT["audience"], "sub": "ada"}
     return jwt.encode(claims | {"exp": int(time.time()) + lifetime}, JWT["secret"])
@@ -97,8 +106,8 @@ def test_a_prompt_waits_as_told_and_is_not_overtaken(tab):
     assert tab.session()["prompt"] == "blue"
 
 
-def test_events_resume_after_an_error_status_with_a_fresh_token(tab):
-    tab.play()
+def test_events_resume_after_an_error_status_with_a_fresh_token(tab, unfollowing):
+    tab.play(url=unfollowing.url)
     tab.simulator.fault(path="/events", status=503, headers={"retry-after": "1"})
     tab.cause("drop-streams")
     wait_until(lambda: tab.statuses("GET /events") == [200, 503, 200])
@@ -115,12 +124,14 @@ def test_events_resume_after_an_error_status_with_a_fresh_token(tab):
 @pytest.mark.parametrize(("path", "status"), [("/events$", 410), ("/sessions/[^/]+$", 404)])
 def test_events_stop_for_good_once_the_session_is_gone(tab, path, status):
     tab.play()
-    tab.simulator.fault(method="GET", path=path, status=status)
+    tab.simulator.fault(method="GET", path=path, status=status, body={"title": "Gone"}, times=100)
     tab.cause("drop-streams")
+    tab.wait_for("session.state === 'closed'")
     assert tab.run("session.ended")["reason"] == "gone"
-    asked = tab.simulator.requests("GET")
+    asked = []
+    tab.page.on("request", lambda request: asked.append(request.url))
     tab.page.wait_for_timeout(600)  # Longer than the next backoff.
-    assert tab.simulator.requests("GET") == asked
+    assert asked == []
 
 
 def wait_for_expiry(tab):
