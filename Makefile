@@ -12,9 +12,9 @@ demo: .venv/media.installed ## Run a simulator, the proxy and the demo page (POR
 test: lint ## Run every check and test
 	@scripts/require redis-server nginx turnserver chromium npm git openssl curl
 	npm ci --prefix tests/web --silent --ignore-scripts
-	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/interop
+	$(BIN)/pytest -q -n 4 --dist loadfile --ignore tests/interop
 
-interop: .venv/interop.installed $(BIN)/promtool ## Test with real gateways, Firefox, FFmpeg, Janus and promtool (Linux, as root)
+interop: .venv/interop.installed $(BIN)/promtool $(BIN)/ffmpeg ## Test with real gateways, Firefox, FFmpeg, Janus, Helm and promtool (Linux, as root)
 	@scripts/require redis-server nginx haproxy janus turnserver firefox-esr chromium ip npm git openssl
 	npm ci --prefix tests/web --silent --ignore-scripts
 	npm ci --prefix tests/interop --silent --ignore-scripts
@@ -53,6 +53,12 @@ $(BIN)/uv: | $(BIN)/python
 
 $(BIN)/promtool: | $(BIN)/python
 	scripts/get-promtool $(BIN)
+
+# Debian has no Helm, and an FFmpeg without WHIP.
+$(BIN)/ffmpeg: | $(BIN)/python
+	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches Caddy, FFmpeg and Helm." >&2; exit 1; }
+	micromamba create -q -y -p $(CURDIR)/.venv/programs --override-channels -c conda-forge caddy=2.11 ffmpeg=9.0 kubernetes-helm=4.2
+	ln -sf $(addprefix ../programs/bin/,caddy helm ffmpeg) $(BIN)
 
 .venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python .venv --require-hashes -r $<
