@@ -69,6 +69,11 @@ class TestWithAnAddress:
             assert (tab.run("selectedCandidate()")["candidateType"] == "relay") == cut
             assert tab.run("[session.state, seen.errors]") == ["connected", []]
 
+    def test_a_source_that_sends_nothing_is_no_stall(self, tab):
+        tab.run("() => Promise.all(session.peer.getSenders().map(one => one.replaceTrack(null)))")
+        time.sleep(8)  # A stall is reported after 5.
+        assert tab.run("[session.state, seen.errors]") == ["connected", []]
+
     def test_stalled_video_ends_the_session(self, tab):
         tab.cause("stall")
         assert tab.wait_for("seen.errors[0]")["code"] == "stalled"
