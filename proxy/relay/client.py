@@ -101,10 +101,9 @@ class Client:
                 self.hold(memory, owner, size - paid)
                 paid = size
 
-        declared = int(self.headers.get("content-length", "").lstrip("0") or 0)
-        afford(declared)
-        # In one piece: buffers that grow side by side fragment the heap.
-        body, size, start = bytearray(declared), 0, perf_counter()
+        afford(int(self.headers.get("content-length", "").lstrip("0") or 0))
+        # It grows as it arrives: clearing 14 MB for each of a burst would hold up the loop.
+        body, start = bytearray(), perf_counter()
         has_arrived = BODY_HAS_ARRIVED in self.scope.get("state", ())
         try:
             async with nullcontext() if has_arrived else asyncio.timeout(seconds):
@@ -112,9 +111,8 @@ class Client:
                     message = await self.receive()
                     if message["type"] != "http.request":
                         raise ClientLeft
-                    end = size + len(chunk := message.get("body", b""))
-                    afford(end)
-                    body[size:end], size = chunk, end
+                    afford(len(body) + len(chunk := message.get("body", b"")))
+                    body += chunk
                     if not message.get("more_body"):
                         return body
         except TimeoutError:

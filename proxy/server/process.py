@@ -1,14 +1,12 @@
 """Runs the app on uvicorn, within the process's open-file limit, until it is told to drain."""
 
 import asyncio
-import gc
-import os
 import select
 import signal
 import socket
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
 from types import FrameType
@@ -20,6 +18,7 @@ from proxy.admin import operator_app
 from proxy.app import create_app
 from proxy.config.schema import Config
 from proxy.relay.files import open_files
+from proxy.server import tuning
 from proxy.server.protocol import bounded_protocol
 from proxy.server.reloading import Reloader
 from proxy.service import Service
@@ -42,9 +41,9 @@ class Server(uvicorn.Server):
     def __init__(
         self, config: Config, path: Path | None = None, admin: socket.socket | None = None
     ) -> None:
-        # pyqwest would start a thread for each core, and one loop cannot keep two of them busy.
-        os.environ.setdefault("TOKIO_WORKER_THREADS", "1")
-        streams = min(config.bounds.streams, open_files.limit_to(_raise_file_limit()))
+        tuning.tune_threads()
+        tuning.tune_allocator()
+        streams = min(config.bounds.streams, open_files.limit_to(tuning.raise_file_limit()))
         bounds = config.bounds.model_copy(update={"streams": streams})
         self.app = create_app(config.model_copy(update={"bounds": bounds}))
         self.service: Service = self.app.state.service
@@ -86,10 +85,7 @@ class Server(uvicorn.Server):
             self._tasks.append(asyncio.create_task(self._reloader.run()))
             if sys.platform != "win32":
                 asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reloader.request)
-        # What exists by now lasts, so collections need not walk it again and again.
-        gc.freeze()
-        # Requests leave few cycles, and the default would walk those in flight every few of them.
-        gc.set_threshold(20_000)
+        tuning.tune_collector()
         host, port = sockets[0].getsockname()[:2] if sockets else (None, None)
         log.info("listening", host=host, port=port, max_streams=self.service.config.bounds.streams)
 
@@ -150,18 +146,3 @@ class Server(uvicorn.Server):
         # uvicorn would raise the signal again after draining, and a clean stop would look failed.
         self.force_exit = self.should_exit and sig == signal.SIGINT
         self.should_exit = True
-
-
-def _raise_file_limit() -> int:
-    if sys.platform == "win32":
-        return 1 << 16
-    import resource
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    # macOS reports no hard limit, and refuses any above its own.
-    for wanted in (1 << 20 if hard == resource.RLIM_INFINITY else hard, 10_240):
-        if wanted > soft:
-            with suppress(ValueError, OSError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-                return wanted
-    return soft
