@@ -1,5 +1,6 @@
 """Usage records: the log lines from which an invoice can be made without the store."""
 
+import time
 from datetime import UTC, datetime
 
 from proxy.store.records import ClosedSession, Facts
@@ -49,7 +50,7 @@ def _write(
         model=facts.model,
         tier=facts.tier,
         session=facts.session,
-        started=f"{datetime.fromtimestamp(facts.started, UTC):%Y-%m-%dT%H:%M:%SZ}",
+        started=time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(facts.started)),
         seconds=seconds,
         source=source,
         max_seconds=max_seconds,

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 from proxy.errors import no_such_session
@@ -55,11 +56,17 @@ def seal_session(sealer: Sealer, session: Session, secret: int = 0) -> Session:
 
 def unseal_session(sealer: Sealer, public_id: str) -> Session:
     try:
-        session = Session(*sealer.unseal("session", public_id))
+        session = Session(*_fields_in(sealer, public_id))
     except BrokenSeal:
         raise no_such_session() from None
     session.public_id = public_id
     return session
+
+
+@lru_cache(1024)
+def _fields_in(sealer: Sealer, public_id: str) -> tuple[Any, ...]:
+    """A session's first calls come together. A reload makes a new sealer, which starts afresh."""
+    return tuple(sealer.unseal("session", public_id))
 
 
 def seal_ticket(sealer: Sealer, purpose: str, session: Session, content: object) -> str:

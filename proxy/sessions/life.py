@@ -196,6 +196,8 @@ class Life:
         if not self.streams.is_draining:
             held = await self._claim_for_client(held)
         held.event_token = held.event_token or call.ticket
+        if held.session == call.session:  # One copy is enough for as long as the stream lasts.
+            call.known_session = held.session
         return await self.streams.relay(call, held, feed, client)
 
     async def _claim_for_client(self, held: Held) -> Held:

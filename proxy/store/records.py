@@ -22,7 +22,7 @@ class Facts:
 
     @property
     def day(self) -> str:
-        return f"{datetime.fromtimestamp(self.started, UTC):%Y-%m-%d}"
+        return datetime.fromtimestamp(self.started, UTC).date().isoformat()
 
 
 @dataclass(frozen=True, slots=True)
