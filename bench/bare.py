@@ -11,6 +11,9 @@ from pyqwest import HTTPTransport
 from pyqwest.httpx import AsyncPyqwestTransport
 from starlette.types import Receive, Scope, Send
 
+from proxy.server.tuning import tune_threads
+
+tune_threads()  # As the proxy does, so that only its own work makes the difference.
 _transport = AsyncPyqwestTransport(
     HTTPTransport(tls_ca_cert=Path(sys.argv[3]).read_bytes(), enable_otel=False)
 )

@@ -72,6 +72,7 @@ async def sessions(scale: float, count: int = 256) -> Figures:
     with Rig() as rig:
         servers = {name: rig.start(name) for name in ("proxy", "bare", "nginx", "envoy")}
         servers["twin"] = rig.proxy()  # How far two equal cases differ is the run's noise.
+        servers["spread"] = rig.spread()
         servers["http1"] = rig.proxy(video={"http2": False})
         servers["file"] = rig.proxy(storage=f"sqlite:///{rig.folder}/books.db")
         servers["redis"] = rig.proxy(storage=rig.enter_context(Redis()).url)
@@ -86,9 +87,11 @@ async def sessions(scale: float, count: int = 256) -> Figures:
 async def memory(scale: float) -> Figures:
     """KiB for a live session: the growth from 500 of them, so that no fixed cost counts."""
     figures, count = {}, round(3000 * scale)
-    for name in ("proxy", "bare", "envoy", "http1", "nginx", "followed"):
-        with Rig(http2=name not in ("http1", "nginx")) as rig:
-            server = rig.proxy() if name in ("http1", "followed") else rig.start(name)
+    kinds = {"http1": "proxy", "followed": "proxy", "bare1": "bare"}
+    for name in ("proxy", "bare", "envoy", "http1", "bare1", "nginx", "followed"):
+        with Rig(http2=name not in ("http1", "bare1", "nginx")) as rig:
+            server = rig.start(kinds.get(name, name))
+            figures[f"{name} idle MiB"] = kibibytes(server) / 1024
             start = load.create_sessions if name == "followed" else load.live_sessions
             held, sizes = [], []
             for more in (500, count):
@@ -110,22 +113,24 @@ async def patches(scale: float, users: int = 1000) -> Figures:
 
     with Rig() as rig:
         servers = {name: rig.start(name) for name in ("proxy", "plain", "bare")}
-        # Any replica serves any session, so the one that is measured need not hold them.
-        maker = rig.proxy(video={"follow": False})
+        on_redis = rig.proxy(storage=rig.enter_context(Redis()).url, storage_failure="refuse")
         terms = [(keys(1)[0], {"user": f"u{n}", "expiresIn": 3600}) for n in range(users)]
-        tokens = [one["token"] for one in await load.post_all(maker, "/v1/client/tokens", terms)]
+        minted = await load.post_all(servers["proxy"], "/v1/client/tokens", terms)
+        tokens = [one["token"] for one in minted]
         claims = {"iss": "bench", "aud": "bench", "exp": int(time.time()) + 3600}
         jwts = [jwt.encode(claims | {"sub": f"u{n}"}, JWT_SECRET) for n in range(users)]
-        calls = {}
-        for name, some in {"key": keys(users), "token": tokens, "jwt": jwts}.items():
-            made = await load.create_sessions(maker, some * max(1, round(3 * scale)))
+        calls, repeats = {}, max(1, round(2 * scale))
+        credentials = {"key": keys(users), "token": tokens, "jwt": jwts, "redis": keys(users)}
+        for name, some in credentials.items():
+            maker = on_redis if name == "redis" else servers["proxy"]
+            made = await load.create_sessions(maker, some * repeats)
             calls[name] = load.write_patches(rig.folder / name, made)
-        maker.kill()
-        on_redis = rig.proxy(storage=rig.enter_context(Redis()).url, storage_failure="refuse")
+        # Or the time that it takes to open their streams would be counted as the PATCHes'.
+        await _until_followed(rig, len(credentials) * users * repeats)
         cases = {f"{name}/s": partial(rate, server, "key") for name, server in servers.items()}
         cases |= {f"{name}/s": partial(rate, servers["proxy"], name) for name in ("token", "jwt")}
-        cases["redis/s"] = partial(rate, on_redis, "key")
-        return await _medians(cases, round(3 * scale))
+        cases["redis/s"] = partial(rate, on_redis, "redis")
+        return await _medians(cases, round(5 * scale))
 
 
 async def capacity(scale: float, ticks: int = 2) -> Figures:

@@ -28,6 +28,7 @@ class Rig(ExitStack):
         super().__init__()
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         self._cores = sorted(os.sched_getaffinity(0))
+        self._own_cores = self._cores[:1]
         if len(self._cores) < 2 or hard < OPEN_FILES:
             sys.exit("The benchmark needs two cores and a hard limit of 20,000 open files.")
         # The hard limit too, or the proxy would raise its own.
@@ -55,6 +56,14 @@ class Rig(ExitStack):
         settings = {"log": {"level": "info"}, "bounds": bounds} | settings
         return self._run(Proxy(configuration({"video": video}, every, **settings), env=env))
 
+    def spread(self) -> Proxy:
+        """A proxy that may use every core, as it does where nobody pins it."""
+        pinned, self._own_cores = self._own_cores, self._cores
+        try:
+            return self.proxy()
+        finally:
+            self._own_cores = pinned
+
     def start(self, name: str) -> Server:
         if name == "proxy":
             return self.proxy()
@@ -68,7 +77,7 @@ class Rig(ExitStack):
 
     def _run(self, server: AnyServer) -> AnyServer:
         """Starts it on the first core, where all its threads then stay."""
-        os.sched_setaffinity(0, self._cores[:1])
+        os.sched_setaffinity(0, self._own_cores)
         try:
             self.enter_context(server)
         finally:
