@@ -20,6 +20,8 @@ RUN /installer/bin/uv pip install --python /app --require-hashes -r requirements
 
 FROM ${BASE_IMAGE} AS runtime
 ENV PATH=/app/bin:$PATH PYTHONDONTWRITEBYTECODE=1
+# For `storage: sqlite:////data/books.db`. A new volume that is mounted here takes this owner.
+RUN install -d -o 65532 -g 65532 /data
 # Numeric, so that Kubernetes can check runAsNonRoot.
 USER 65532:65532
 EXPOSE 8080
