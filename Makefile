@@ -26,11 +26,11 @@ lint: .venv/dev.installed ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/bench.installed ## Measure speed and memory against references (Linux, about 11 minutes)
+bench: .venv/bench.installed ## Measure speed and memory against references (Linux, about 8 minutes)
 	@scripts/require redis-server nginx wrk
 	$(BIN)/python -m bench
 
-soak: .venv/dev.installed ## Count broken promises while everything fails (Linux, about 4 minutes)
+soak: .venv/dev.installed ## Count broken promises while everything fails (Linux, about 3 minutes)
 	@scripts/require redis-server
 	$(BIN)/python -m bench.soak
 

@@ -41,6 +41,7 @@ preStopSeconds: 5
 listenAddress: 0.0.0.0  # "::" in an IPv6 or dual-stack cluster.
 
 # A replica is one process and uses one core at most. A CPU limit would only add latency.
+# The requests fit 5,000 live sessions, and the limit fits the default bounds (docs/performance.md).
 resources:
   requests: {cpu: 500m, memory: 512Mi}
   limits: {memory: 1536Mi}
