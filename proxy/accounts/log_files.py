@@ -17,7 +17,7 @@ import orjson
 import yaml
 
 from proxy.accounts.log_wrappers import MESSAGE_COLUMNS
-from proxy.config.reader import encoding_of
+from proxy.config.sources import encoding_of
 from proxy.errors import UsageError
 
 Lines = Iterator[tuple[int, str]]

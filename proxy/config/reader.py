@@ -13,7 +13,6 @@ from proxy.config.references import References
 from proxy.config.schema import Config, UpstreamConfig
 from proxy.config.sections import KeyMistake
 from proxy.config.sources import Sources
-from proxy.config.sources import encoding_of as encoding_of
 from proxy.errors import UsageError
 
 _HINTS = {

@@ -21,8 +21,7 @@ from proxy.config import origins, values
 from proxy.config.conflicts import between_sections
 from proxy.config.origins import Origin
 from proxy.config.public_keys import algorithms_for, load_public_key
-from proxy.config.sections import KeyMistake as KeyMistake
-from proxy.config.sections import Section as Section
+from proxy.config.sections import KeyMistake, Section
 from proxy.config.sources import Sources
 from proxy.config.storage import RedisAddress, parse_storage
 from proxy.config.values import Count, ModelName, Name, Rate, RateValue, Seconds, Text

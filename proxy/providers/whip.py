@@ -6,7 +6,8 @@ from typing import Annotated, Self, cast
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from proxy.config.schema import KeyMistake, Section, TenantConfig
+from proxy.config.schema import TenantConfig
+from proxy.config.sections import KeyMistake, Section
 from proxy.config.values import ApiKey, Name
 from proxy.dialect import whip_relay
 from proxy.dialect.call import Call
