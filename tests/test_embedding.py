@@ -227,6 +227,18 @@ async def test_following_budgets_and_webhooks_work(mounted, provider):
     assert refusal.status_code == 403 and "budget" in refusal.text
 
 
+async def test_a_spent_budget_ends_a_live_session_that_nobody_listens_to(mounted, provider):
+    with Receiver() as receiver:
+        async with mounted(with_lifespan=False, webhooks=[receiver.section()]) as http:
+            await create(http, cookie("thrifty"))
+            costly = (await create(http, cookie("thrifty"))).headers["location"]
+            provider.answer("delete", 200, {"billed_seconds": 60})
+            await http.delete(costly, headers=cookie("thrifty"))
+            await eventually(lambda: len(receiver.data_of("session.ended")) == 2, 30)
+    assert "budget_exhausted" in [one["reason"] for one in receiver.data_of("session.ended")]
+    assert len({seen.path for seen in provider.saw("delete")}) == 2
+
+
 async def test_it_stops_cleanly_and_leaves_the_host_alone(mounted, caplog):
     def settings():
         root = logging.getLogger()

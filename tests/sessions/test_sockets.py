@@ -10,6 +10,7 @@ import pytest
 
 from tests.devkit.simulators.decart_client import dial
 from tests.support.proxies import Proxy, auth, key_of
+from tests.support.receivers import Receiver
 from tests.support.sdk_rig import MODEL, act, closing_record, deployment, newest
 from tests.support.waiting import eventually
 
@@ -49,6 +50,21 @@ async def test_a_figure_that_comes_after_the_clients_close_is_taken(proxy, decar
     act(decart, "end", reason="disconnect")
     record = await booked(proxy, room)
     assert (record["seconds"], record["basis"], record["reason"]) == (42, "provider", "disconnect")
+
+
+async def test_webhooks_tell_of_a_socket_and_its_tier(decart):
+    with Receiver() as receiver:
+        config = deployment(decart, {"acme": {"tiers": ["fast"]}}, webhooks=[receiver.section()])
+        with Proxy(config) as proxy:
+            async with call(proxy, proxy.token("acme", user="ada"), speed="fast") as socket:
+                room = await socket.join()
+                act(decart, "tick", seconds=42)
+                act(decart, "end", reason="timeout")
+                await eventually(lambda: len(receiver.received) == 2)
+    whose = {"session": room["session_id"], "user": "ada", "model": MODEL, "tier": "fast"}
+    [started], [ended] = receiver.data_of("session.started"), receiver.data_of("session.ended")
+    assert started.items() >= whose.items()
+    assert ended.items() >= (whose | {"seconds": 42, "basis": "provider"}).items()
 
 
 async def test_with_no_figure_the_estimate_holds_the_truth(proxy, decart):
