@@ -1,5 +1,6 @@
 """Each gateway example in config/, with compression and a path prefix on."""
 
+import asyncio
 import base64
 import json
 import os
@@ -14,8 +15,8 @@ from threading import Event
 import httpx
 import pytest
 from httpx_sse import connect_sse
+from websockets.asyncio.client import connect  # The threaded one can hang on TLS 1.3.
 from websockets.exceptions import InvalidStatus
-from websockets.sync.client import connect
 
 from tests.deploy.gateways import behind, caddy, envoy, haproxy, nginx
 from tests.support.offers import CANDIDATE
@@ -136,17 +137,19 @@ async def test_a_payment_and_a_websocket_pass(site):
     terms = site.http.post("/stage/v1/sessions", **form).headers["payment-required"]
     headers = {"payment-signature": await Wallet().sign(decode_header(terms))}
     paid = site.http.post("/stage/v1/sessions", **form, headers=headers).raise_for_status()
-    with connect(paid.json()["websocket_url"], ssl=site.tls) as audio:
-        audio.send(b"sound")
-        assert "chunk_done" in audio.recv(20)
+    async with asyncio.timeout(20), connect(paid.json()["websocket_url"], ssl=site.tls) as audio:
+        await audio.send(b"sound")
+        assert "chunk_done" in await audio.recv()
 
 
-def test_the_sdks_socket_passes_with_its_key_in_the_query(site):
-    with connect(socket_url(site, key_of("acme")), ssl=site.tls) as control:
-        control.send(json.dumps({"type": "livekit_join"}))
-        control.send(json.dumps({"type": "prompt", "prompt": "blue"}))
-        messages = (json.loads(control.recv(20)) for _ in range(20))
-        assert next(one for one in messages if one["type"] == "prompt_ack")["prompt"] == "blue"
+async def test_the_sdks_socket_passes_with_its_key_in_the_query(site):
+    url = socket_url(site, key_of("acme"))
+    async with asyncio.timeout(20), connect(url, ssl=site.tls) as control:
+        await control.send(json.dumps({"type": "livekit_join"}))
+        await control.send(json.dumps({"type": "prompt", "prompt": "blue"}))
+        while (message := json.loads(await control.recv()))["type"] != "prompt_ack":
+            pass
+    assert message["prompt"] == "blue"
 
 
 def socket_url(site, key):
@@ -195,16 +198,17 @@ def test_a_create_that_dies_with_its_replica_is_not_sent_again(site, decart):
     assert [site.http.post(SESSIONS, json=CREATE).status_code for _ in range(4)] == [201] * 4
 
 
-def test_no_failure_puts_a_secret_into_the_log(site):
+async def test_no_failure_puts_a_secret_into_the_log(site):
     created = site.http.post(SESSIONS, json=CREATE)
     token = site.http.post("/v1/client/tokens", json={}).json()["token"]
     session, events = created.headers["location"], events_url(created)
 
-    def dial():
-        with suppress(InvalidStatus), connect(socket_url(site, token), ssl=site.tls):
-            pass
+    async def dial():
+        with suppress(InvalidStatus):
+            async with connect(socket_url(site, token), ssl=site.tls):
+                pass
 
-    dial()
+    await dial()
     with site.http.stream("GET", events) as abandoned:
         assert abandoned.status_code == 200
     target = httpx.URL(events).raw_path.decode()
@@ -221,7 +225,7 @@ def test_no_failure_puts_a_secret_into_the_log(site):
         for replica in site.replicas:
             replica.kill()
         broken.read()
-    dial()
+    await dial()
     failures = [site.http.get(events), site.http.delete(session, headers={"referer": events})]
     assert {reply.status_code for reply in failures} <= {502, 503}
 
