@@ -147,9 +147,9 @@ async def test_the_sdks_socket_passes_with_its_key_in_the_query(site):
     async with asyncio.timeout(20), connect(url, ssl=site.tls) as control:
         await control.send(json.dumps({"type": "livekit_join"}))
         await control.send(json.dumps({"type": "prompt", "prompt": "blue"}))
-        while (message := json.loads(await control.recv()))["type"] != "prompt_ack":
-            pass
-    assert message["prompt"] == "blue"
+        messages = (json.loads(await control.recv()) for _ in range(20))
+        ack = await anext(one async for one in messages if one["type"] == "prompt_ack")
+    assert ack["prompt"] == "blue"
 
 
 def socket_url(site, key):
