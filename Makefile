@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: help demo test interop lint bench soak fuzz image-test lock
+.PHONY: help demo test interop lint bench soak simulate fuzz image-test lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
@@ -33,6 +33,9 @@ bench: .venv/bench.installed ## Measure speed and memory against references (Lin
 soak: .venv/dev.installed ## Count broken promises while everything fails (Linux, about 3 minutes)
 	@scripts/require redis-server
 	$(BIN)/python -m bench.soak
+
+simulate: .venv/dev.installed ## Run simulated deployments through random faults (SEEDS=10000)
+	$(BIN)/python -m tests.simulation $(if $(SEEDS),--seeds $(SEEDS))
 
 fuzz: .venv/bench.installed ## Fuzz the SSE splitter and the unsealer for a minute (Linux)
 	$(BIN)/python -m bench.fuzz -max_total_time=60 -seed=1
