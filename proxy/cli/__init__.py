@@ -5,10 +5,10 @@ import errno
 import importlib
 import os
 import sys
-from importlib import metadata
 from pathlib import Path
 
 from proxy.errors import UsageError
+from proxy.server import signals
 
 COMMANDS = {
     "serve": "run the proxy",
@@ -27,6 +27,10 @@ MEDIA_PACKAGES = {"aiortc", "aioice", "av", "eth_account", "httpx_sse", "numpy",
 
 def main(argv: list[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
+    if words[:1] == ["serve"]:
+        signals.prepare()
+    from importlib import metadata  # Slow to import, so it comes after the signals.
+
     if sys.stdout is None:
         sys.exit("error: standard output is closed")
     parser = argparse.ArgumentParser(

@@ -1,6 +1,4 @@
 import argparse
-import signal
-import sys
 
 from prometheus_client import start_http_server
 
@@ -24,8 +22,6 @@ def run(arguments: argparse.Namespace) -> int:
     for key in ("metrics_port", "admin_port"):
         if getattr(config, key) == arguments.port:
             raise UsageError(f"{key}: must not be the public port")
-    if sys.platform != "win32":
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until the server can act on it.
     listener = listen(arguments.host, arguments.port)
     admin = listen(arguments.host, config.admin_port) if config.admin_port else None
     logs.configure(config.log.level)

@@ -4,7 +4,6 @@ import asyncio
 import select
 import signal
 import socket
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -83,8 +82,6 @@ class Server(uvicorn.Server):
             self._serving_admin = asyncio.create_task(self._admin.serve([self._admin_listener]))
         if self._reloader:
             self._tasks.append(asyncio.create_task(self._reloader.run()))
-            if sys.platform != "win32":
-                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reloader.request)
         tuning.tune_collector()
         host, port = sockets[0].getsockname()[:2] if sockets else (None, None)
         log.info("listening", host=host, port=port, max_streams=self.service.config.bounds.streams)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from prometheus_client import Counter
+from prometheus_client import Counter, Gauge
 
 from proxy.config.reader import read_config
 from proxy.config.schema import Config
@@ -14,6 +14,7 @@ from proxy.config.sources import Sources, is_pipe
 from proxy.errors import UsageError
 from proxy.providers import SECTIONS
 from proxy.providers.caveats import caveats
+from proxy.server import signals
 from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
@@ -56,21 +57,27 @@ class Reloader:
             registry=service.metrics.registry,
         )
         self._ok, self._failed = results.labels("ok"), results.labels("failed")
-
-    def request(self) -> None:
-        """Reloads at once, changed or not. Call it on the loop's thread."""
-        self._requested.set()
+        self._last_was_ok = Gauge(
+            "signaling_proxy_config_reload_ok",
+            "0 from a failed reload until the next one that succeeds",
+            registry=service.metrics.registry,
+        )
+        self._last_was_ok.set(1)
 
     async def run(self) -> None:
-        while True:
-            await self._until_due()
-            self._requested.clear()
-            try:
-                await self._reload()
-            except Exception as error:
-                self._failed.inc()
-                cause = str(error) if isinstance(error, UsageError) else where(error)
-                log.error("reload_failed", cause=cause)
+        """Reloads when a file has changed, and on SIGHUP whether or not one has."""
+        loop = asyncio.get_running_loop()
+        with signals.on_hangup(lambda: loop.call_soon_threadsafe(self._requested.set)):
+            while True:
+                await self._until_due()
+                self._requested.clear()
+                try:
+                    await self._reload()
+                except Exception as error:
+                    self._failed.inc()
+                    self._last_was_ok.set(0)
+                    cause = str(error) if isinstance(error, UsageError) else where(error)
+                    log.error("reload_failed", cause=cause)
 
     async def _until_due(self) -> None:
         seen, since = self._sources.digests, time.monotonic()
@@ -92,6 +99,7 @@ class Reloader:
         new = new.model_copy(update={key: getattr(old, key) for key in NEED_A_RESTART})
         self._service.reconfigure(new)
         self._ok.inc()
+        self._last_was_ok.set(1)
         changed = [key for key in Config.model_fields if getattr(new, key) != getattr(old, key)]
         log.info("reloaded", changed=changed, tenants=len(new.tenants))
         if waiting:

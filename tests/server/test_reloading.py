@@ -48,6 +48,7 @@ def create(proxy, name):
 def test_a_tenant_is_onboarded_and_counts_carry_on(proxy, provider):
     names = ("counted", "counted", "capped", "new")
     assert [create(proxy, name) for name in names] == [201, 201, 201, 401]
+    assert proxy.metric("config_reload_ok") == 1
     requests, reloads = (
         proxy.metric("requests_total"),
         proxy.metric("config_reloads_total", result="ok"),
@@ -82,9 +83,11 @@ def test_a_bad_file_changes_nothing(proxy, provider, content, cause):
     hang_up(proxy)
     assert cause in proxy.logs("reload_failed")[-1]["cause"]
     assert proxy.metric("config_reloads_total", result="failed") == failures + 1
+    assert proxy.metric("config_reload_ok") == 0
     assert create(proxy, "acme") == 201
     proxy.config_path.write_text(good)
     hang_up(proxy)
+    assert proxy.metric("config_reload_ok") == 1
 
 
 def test_keys_that_need_a_restart_are_named_and_the_rest_applies(proxy, provider):
