@@ -20,6 +20,7 @@ config:
   storage: memory://  # Or sqlite:////data/books.db for one replica, or a Redis URL.
   metrics_port: 9090
   shutdown_delay_seconds: 5
+  # shutdown_socket_seconds defaults to 3600, so that SDK sessions finish in a rollout. On SQLite, 0.
   # shutdown_grace_seconds defaults to the longest create_timeout_seconds, plus 5.
   # admin_port, with admin_keys, gets a Service of its own, and is never published.
 

@@ -33,6 +33,9 @@
 {{- end -}}
 {{- range $index, $webhook := $config.webhooks -}}
 {{- $_ := set $private (printf "webhooks[%d].secret" $index) $webhook.secret -}}
+{{- range $header, $value := $webhook.headers -}}
+{{- $_ := set $private (printf "webhooks[%d].headers.%s" $index $header) $value -}}
+{{- end -}}
 {{- end -}}
 {{- if contains "@" (toString $config.storage) -}}
 {{- $_ := set $private "storage" $config.storage -}}

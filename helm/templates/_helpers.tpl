@@ -55,9 +55,42 @@ http://{{ include "proxy.name" . }}:{{ .Values.service.port }}
 {{- .Values.config.shutdown_grace_seconds | default (min 3600 (add $longest 5)) | int -}}
 {{- end }}
 
+{{/*
+How long a stopping pod waits for its SDK sessions, which cannot move to another pod. It exits when
+the last one ends. On SQLite the new pod starts only after that, so waiting would be an outage.
+*/}}
+{{- define "proxy.socketSeconds" -}}
+{{- $default := ternary 3600 0 (empty (include "proxy.booksFolder" .)) -}}
+{{- dig "shutdown_socket_seconds" $default .Values.config | int -}}
+{{- end }}
+
 {{- define "proxy.config" -}}
-{{- $drain := dict "shutdown_grace_seconds" (include "proxy.drainSeconds" . | int) -}}
-{{- merge $drain .Values.config | toYaml -}}
+{{- $config := deepCopy .Values.config -}}
+{{- $_ := set $config "shutdown_grace_seconds" (include "proxy.drainSeconds" . | int) -}}
+{{- $_ := set $config "shutdown_socket_seconds" (include "proxy.socketSeconds" . | int) -}}
+{{- toYaml $config -}}
+{{- end }}
+
+{{/*
+With autoscaling, the number of pods to put in the Deployment, or nothing.
+
+Kubernetes resets `replicas` to 1 when it is removed from a manifest. So a Deployment that had a
+fixed count keeps the field, with the number that is running. Under server-side apply the field can
+go once the autoscaler has written it, as Helm no longer owns it.
+*/}}
+{{- define "proxy.keptReplicas" -}}
+{{- $name := include "proxy.name" . -}}
+{{- with and .Values.autoscaling.enabled (lookup "apps/v1" "Deployment" .Release.Namespace $name) -}}
+{{- $autoscaler := lookup "autoscaling/v2" "HorizontalPodAutoscaler" $.Release.Namespace $name -}}
+{{- $inManifest := or (not $autoscaler) (dig "annotations" "signaling-proxy/keeps-replicas" "" .metadata) -}}
+{{- $applied := false -}}
+{{- $scaled := false -}}
+{{- range .metadata.managedFields -}}
+{{- $applied = or $applied (and (hasPrefix "helm" .manager) (eq .operation "Apply")) -}}
+{{- $scaled = or $scaled (eq (toString .subresource) "scale") -}}
+{{- end -}}
+{{- if and $inManifest (not (and $applied $scaled)) }}{{ .spec.replicas }}{{ end -}}
+{{- end -}}
 {{- end }}
 
 {{/* The keys that the proxy reads only when it starts. It reloads the others. */}}

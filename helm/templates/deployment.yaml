@@ -1,11 +1,18 @@
 {{- include "proxy.checks" . -}}
+{{- $kept := include "proxy.keptReplicas" . -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "proxy.metadata" . | nindent 2 }}
+  {{- if $kept }}
+  annotations:
+    signaling-proxy/keeps-replicas: "true"
+  {{- end }}
 spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicaCount }}
+  {{- else if $kept }}
+  replicas: {{ $kept }}
   {{- end }}
   strategy:
     {{- if include "proxy.booksFolder" . }}
@@ -32,7 +39,7 @@ spec:
     spec:
       {{- include "proxy.pod" . | nindent 6 }}
       # The last 30 s are for sockets to close, and for the other replicas to take sessions over.
-      terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.config.shutdown_delay_seconds (.Values.config.shutdown_socket_seconds | default 0) (include "proxy.drainSeconds" .) 30 }}
+      terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.config.shutdown_delay_seconds (include "proxy.socketSeconds" .) (include "proxy.drainSeconds" .) 30 }}
       {{- if .Values.sandbox.enabled }}
       initContainers:
         - {{ include "proxy.simulator" . | indent 10 | trim }}

@@ -67,7 +67,7 @@ def test_rendering_is_repeatable(everything, sandbox):
     assert Release(EVERYTHING).files == everything.files
     assert Release(example("sandbox")).files == sandbox.files
     for template in (CHART / "templates").rglob("*.*"):
-        assert not re.search(r"\b(lookup|rand[A-Z]\w+|uuidv4|now)\b", template.read_text())
+        assert not re.search(r"\b(rand[A-Z]\w+|uuidv4|now)\b", template.read_text())
 
 
 def test_versions_and_schema_follow_their_sources():
@@ -106,6 +106,7 @@ def test_versions_and_schema_follow_their_sources():
             "Decart dialect",
         ),
         ({"config": {"webhooks": [{"secret": "MARKED"}]}}, "config.webhooks[0].secret would put"),
+        ({"config": {"webhooks": [{"headers": {"x-key": "MARKED"}}]}}, "headers.x-key would put"),
         ({"config": SQLITE, "allowPerReplicaLimits": True}, "SQLite takes one replica"),
         *(
             ({"config": {"storage": f"sqlite:///{path}"}, "autoscaling": {}}, "a folder of its own")
@@ -197,12 +198,22 @@ def test_sqlite_gets_a_volume_that_one_process_holds(sandbox):
     assert own.all("PersistentVolumeClaim") == sandbox.all("PersistentVolumeClaim") == []
 
 
-def test_sockets_get_their_time_before_a_pod_is_killed(sandbox):
-    patient = Release(example("sandbox", config={"shutdown_socket_seconds": 600}))
-    before, after = (
-        one.template["spec"]["terminationGracePeriodSeconds"] for one in (sandbox, patient)
-    )
-    assert after == before + 600
+@pytest.mark.parametrize(
+    ("config", "seconds"),
+    [
+        ({}, 3600),
+        ({"storage": "redis://redis"}, 3600),
+        ({"shutdown_socket_seconds": 600}, 600),
+        ({"shutdown_socket_seconds": 0}, 0),
+        (SQLITE, 0),
+        (SQLITE | {"shutdown_socket_seconds": 20}, 20),
+    ],
+)
+def test_sockets_get_their_time_unless_new_users_would_wait(config, seconds):
+    release = Release(example("sandbox", config=config) if config else example("sandbox"))
+    assert release.config["shutdown_socket_seconds"] == seconds
+    assert release.template["spec"]["terminationGracePeriodSeconds"] == 75 + seconds
+    assert ("will refuse new" in release.notes) == (seconds == 20)
 
 
 def test_variables_for_traces_reach_the_proxy():

@@ -1,7 +1,9 @@
 """Rendered pods, run as local processes. Only addresses and mount paths are changed."""
 
+import asyncio
 import base64
 import hashlib
+import json
 import os
 import re
 import subprocess
@@ -14,11 +16,12 @@ import httpx
 import pytest
 
 from tests.deploy.chart import Release, containers, example
-from tests.support.processes import COMMAND, Server, free_port
+from tests.devkit.simulators.decart_client import dial
+from tests.support.processes import COMMAND, Server, accepts, free_port
 from tests.support.proxies import SECRET, auth, tenant
 from tests.support.redis_servers import Redis
 from tests.support.sessions import CREATE, SESSIONS
-from tests.support.waiting import wait_until
+from tests.support.waiting import eventually, wait_until
 
 
 class Node:
@@ -139,6 +142,30 @@ def test_the_production_example_serves_a_session(decart, tmp_path, running):
     assert origin == "https://rtc.example.com"
     assert http.delete(f"/ai/{path}").status_code == 200
     assert [session["ended"] for session in decart.control("GET", "/sessions")] == [True]
+
+
+@pytest.mark.parametrize("storage", ["memory://", "sqlite:////data/books.db"])
+async def test_a_stopping_pod_waits_for_an_sdk_only_if_another_pod_serves(
+    decart, tmp_path, storage
+):
+    config = {"storage": storage, "shutdown_delay_seconds": 0}
+    release = Release(example("sandbox", config=config, secrets={"SIMULATOR_KEY": decart.api_key}))
+    node = Node(release, release.template, tmp_path)
+    node.ports[9000] = decart.port
+    node.apply(release)
+    with node.server(containers(release.template)[-1]) as pod:
+        async with dial(pod.url, "sandbox-key", model="studio") as sdk:
+            await sdk.join()
+            pod.process.terminate()
+            if release.one("Deployment")["spec"]["strategy"].get("type") == "Recreate":
+                assert await sdk.closed() == 1012
+            else:
+                await eventually(lambda: not accepts(pod.port))
+                with pytest.raises(TimeoutError):
+                    await asyncio.wait_for(sdk.connection.wait_closed(), 1.5)
+                await sdk.connection.send(json.dumps({"type": "prompt", "prompt": "red"}))
+                assert (await sdk.next("prompt_ack"))["prompt"] == "red"
+        assert await asyncio.to_thread(pod.process.wait, 30) == 0
 
 
 def test_one_replica_reloads_an_upgrade_and_keeps_its_books_on_the_volume(decart, tmp_path):
