@@ -75,11 +75,9 @@ groups:
         annotations:
           summary: "Webhooks for {{ $labels.receiver }} were given up on. Send that period's events again."
 
-      # Only while the replica runs: one that a rollout replaces may lack a new variable.
+      # It waits, because a replica that a rollout is about to replace may lack a new variable.
       - alert: SignalingProxyReloadFailed
-        expr: >-
-          increase(signaling_proxy_config_reloads_total{job="signaling-proxy", result="failed"}[30m]) > 0
-          and on (namespace, job, instance) up{job="signaling-proxy"} == 1
+        expr: signaling_proxy_config_reload_ok{job="signaling-proxy"} == 0
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -46,7 +46,7 @@ FAST = 'own_seconds_bucket{le="0.25"}'
 OLDEST = 'webhook_outbox_oldest_seconds{receiver="billing"}'
 WAITING = 'webhook_outbox_messages{receiver="billing"}'
 DROPPED = 'webhooks_dropped_total{receiver="billing"}'
-BAD_RELOADS = 'config_reloads_total{result="failed"}'
+RELOADED = "config_reload_ok{}"
 HEALTHY = {
     "up{}": steady(1),
     'upstream_seconds_count{upstream="video"}': rising(100),
@@ -56,7 +56,7 @@ HEALTHY = {
     FAST: rising(100),
     'own_seconds_bucket{le="1"}': rising(100),
     'own_seconds_bucket{le="+Inf"}': rising(100),
-    'config_reloads_total{result="ok"}': step(1),
+    RELOADED: steady(1),
 }
 # What differs from a healthy replica, and the only alert that may fire.
 CASES = {
@@ -88,12 +88,10 @@ CASES = {
     ),
     "a webhook is dropped": ({DROPPED: step(1)}, "WebhooksDropped"),
     "a replica reports an old drop": ({DROPPED: steady(7)}, None),
-    "a bad file": ({BAD_RELOADS: step(1)}, "ReloadFailed"),
+    "a bad file": ({RELOADED: spell(10, 0, usual=1)}, "ReloadFailed"),
+    "a bad file that is fixed at once": ({RELOADED: spell(2, 0, usual=1)}, None),
     "a bad file on a replica that is then replaced": (
-        {
-            BAD_RELOADS.replace("}", ', instance="b"}'): "0+0x10 1 1 stale",
-            'up{instance="b"}': "1+0x12 stale",
-        },
+        {'config_reload_ok{instance="b"}': "1+0x10 0 0 stale"},
         None,
     ),
     "Redis is down": ({"storage_degraded{}": spell(5, 1)}, "RedisDown"),
@@ -151,6 +149,18 @@ def run_scenarios(folder, rules, scenarios):
 
 def test_each_alert_fires_when_it_should_and_no_other_does(tmp_path):
     run_scenarios(tmp_path, RULES, [scenario(name, 'job="signaling-proxy"') for name in CASES])
+
+
+def test_the_reload_alert_lasts_as_long_as_the_bad_file(tmp_path):
+    series = 'signaling_proxy_config_reload_ok{job="signaling-proxy", instance="a"}'
+    firing = 'count(ALERTS{alertname="SignalingProxyReloadFailed", alertstate="firing"})'
+    checks = [
+        {"expr": firing, "eval_time": "119m", "exp_samples": [{"labels": "{}", "value": 1}]},
+        {"expr": firing, "eval_time": "121m", "exp_samples": []},
+    ]
+    inputs = [{"series": series, "values": "1 0+0x119 1+0x5"}]
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
+    run_scenarios(tmp_path, RULES, [test])
 
 
 def test_the_charts_rules_do_the_same(tmp_path):
