@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CONDA_CREATE := micromamba create -q -y --override-channels -c conda-forge
+PROGRAMS := actionlint caddy docker-compose etcd ffmpeg helm kube-apiserver kube-controller-manager \
+	kubectl mediamtx traefik valkey-server
 
 .PHONY: help demo test interop lint bench soak simulate fuzz image-test lock
 
@@ -14,7 +17,7 @@ test: lint ## Run every check and test
 	npm ci --prefix tests/web --silent --ignore-scripts
 	$(BIN)/pytest -q -n 4 --dist loadfile --ignore tests/interop
 
-interop: .venv/interop.installed $(BIN)/promtool $(BIN)/ffmpeg ## Test with real gateways, Firefox, FFmpeg, Janus, Helm and promtool (Linux, as root)
+interop: .venv/interop.installed .venv/programs.installed $(BIN)/promtool ## Test with real gateways, media servers, Firefox and Kubernetes (Linux, as root)
 	@scripts/require redis-server nginx haproxy janus turnserver firefox-esr chromium ip npm git openssl
 	npm ci --prefix tests/web --silent --ignore-scripts
 	npm ci --prefix tests/interop --silent --ignore-scripts
@@ -57,11 +60,15 @@ $(BIN)/uv: | $(BIN)/python
 $(BIN)/promtool: | $(BIN)/python
 	scripts/get-promtool $(BIN)
 
-# Debian has no Helm, and an FFmpeg without WHIP.
-$(BIN)/ffmpeg: | $(BIN)/python
-	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches Caddy, FFmpeg and Helm." >&2; exit 1; }
-	micromamba create -q -y -p $(CURDIR)/.venv/programs --override-channels -c conda-forge caddy=2.11 ffmpeg=9.0 kubernetes-helm=4.2
-	ln -sf $(addprefix ../programs/bin/,caddy helm ffmpeg) $(BIN)
+# Only the programs that tests call are linked, so that none hides the system's Redis or OpenSSL.
+.venv/programs.installed: requirements/programs.txt | $(BIN)/python
+	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches the programs in $<." >&2; exit 1; }
+	rm -rf .venv/programs .venv/helm3
+	$(CONDA_CREATE) -p $(CURDIR)/.venv/programs --file $<
+	$(CONDA_CREATE) -p $(CURDIR)/.venv/helm3 kubernetes-helm=3.19
+	ln -sf $(addprefix ../programs/bin/,$(PROGRAMS)) $(BIN)
+	ln -sf ../helm3/bin/helm $(BIN)/helm3
+	@touch $@
 
 .venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python .venv --require-hashes -r $<
