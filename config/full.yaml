@@ -27,6 +27,7 @@ admin_keys: []  # Hashes from `signaling-proxy keygen`.
 
 webhooks: []
 # - {url: "https://billing.example/hooks", secret: "${WEBHOOK_SECRET}", events: [session.ended]}
+# - {url: "https://meter.example/in", secret: "${WEBHOOK_SECRET}", headers: {authorization: "Bearer ${METER_TOKEN}"}}
 
 log:
   level: info  # Usage records are written at every level.

@@ -1,7 +1,9 @@
 """What each webhook says. Neither an id nor a body depends on who makes it, or when."""
 
 import hashlib
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import NamedTuple
 
 import orjson
@@ -25,15 +27,30 @@ def ended(closed: ClosedSession) -> Event:
     return _event("session.ended", [closed.facts.session], closed.ended, _outcome(closed))
 
 
-def corrected(before: ClosedSession, after: ClosedSession) -> Event:
+def corrected(
+    before: ClosedSession, after: ClosedSession, earlier: Sequence[ClosedSession] = ()
+) -> Event:
+    """`earlier` has the session's figures that came before these two, from its first on."""
     data = {
         **_outcome(after),
         "previous_seconds": _figure(before.seconds),
         "difference": _figure(after.seconds - before.seconds),
     }
     # A session can be corrected twice, and a receiver must not take the second for a repeat.
-    subject = [after.facts.session, after.basis, _figure(after.seconds)]
+    subject: list[object] = [after.facts.session, after.basis, _figure(after.seconds)]
+    # Release 0.2.0's ids have no rank, so it is added only where they would not tell two apart.
+    if any(_is_same_amount(after, figure) for figure in (*earlier[1:], before)):
+        subject.append(after.worth[0])
     return _event("session.corrected", subject, after.ended, data)
+
+
+def corrections(history: Sequence[ClosedSession]) -> list[Event]:
+    """One for each step from a session's first figure to its current one."""
+    return [
+        corrected(before, after, history[:position])
+        for position, (before, after) in enumerate(pairwise(history))
+        if after.worth != before.worth
+    ]
 
 
 def threshold(
@@ -51,13 +68,25 @@ def threshold(
         "used": _figure(used),
         "resets_at": _time(resets_at.timestamp(), "seconds"),
     }
-    return _event("budget.threshold", [*account, percent], now, data)
+    return _event("budget.threshold", [*account, percent, budget_seconds], now, data)
+
+
+def threshold_id_without_amount(account: Account, percent: int) -> str:
+    """As release 0.2.0 makes it."""
+    return _id("budget.threshold", [*account, percent])
 
 
 def _event(kind: WebhookEvent, subject: object, time: float, data: dict[str, object]) -> Event:
-    digest = hashlib.sha256(orjson.dumps([kind, subject])).hexdigest()
     body = {"type": kind, "v": VERSION, "timestamp": _time(time), "data": data}
-    return Event(f"msg_{digest[:32]}", orjson.dumps(body).decode())
+    return Event(_id(kind, subject), orjson.dumps(body).decode())
+
+
+def _id(kind: WebhookEvent, subject: object) -> str:
+    return f"msg_{hashlib.sha256(orjson.dumps([kind, subject])).hexdigest()[:32]}"
+
+
+def _is_same_amount(one: ClosedSession, other: ClosedSession) -> bool:
+    return (one.basis, _figure(one.seconds)) == (other.basis, _figure(other.seconds))
 
 
 def _whose(facts: Facts) -> dict[str, object]:
@@ -80,6 +109,7 @@ def _outcome(closed: ClosedSession) -> dict[str, object]:
         "max_seconds": _figure(closed.max_seconds),
         "basis": closed.basis,
         "reason": closed.reason,
+        "rank": closed.worth[0],
     }
 
 

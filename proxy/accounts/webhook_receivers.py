@@ -21,11 +21,16 @@ class Receiver:
         parts = urlsplit(url)
         host = parts.netloc.rpartition("@")[2]
         # The user, path and query may each be a credential.
-        self.name = f"{host}/{hashlib.sha256(url.encode()).hexdigest()[:8]}"
+        self.name = f"{host}/{_digest(url)}"
+        # What stays when a password is corrected, and then what stays when a login or query is.
+        place = f"{host.lower()}{parts.path.rstrip('/')}"
+        self.endpoints = [_digest(f"{parts.username}@{place}?{parts.query}"), _digest(place)]
         self.events = {event for entry in entries for event in entry.events}
         self._url = parts._replace(netloc=host, fragment="").geturl()
         self._signers = [Webhook(entry.secret.get_secret_value()) for entry in entries]
         self._headers = {"content-type": JSON}
+        for entry in entries:
+            self._headers |= {key: value.get_secret_value() for key, value in entry.headers.items()}
         if parts.username is not None:
             login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
             self._headers["authorization"] = f"Basic {b64encode(login.encode()).decode()}"
@@ -45,3 +50,7 @@ class Receiver:
 def receivers_of(entries: Sequence[WebhookConfig]) -> list[Receiver]:
     urls = dict.fromkeys(entry.url for entry in entries)
     return [Receiver([entry for entry in entries if entry.url == url]) for url in urls]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:8]

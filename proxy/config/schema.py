@@ -178,10 +178,36 @@ class LogConfig(Section):
 WebhookEvent = Literal["session.started", "session.ended", "session.corrected", "budget.threshold"]
 
 
+_OWN_WEBHOOK_HEADERS = (
+    "webhook-(id|timestamp|signature)|content-(type|length|encoding)"
+    "|host|connection|proxy-connection|keep-alive|te|transfer-encoding|upgrade|expect"
+)
+
+
 class WebhookConfig(Section):
     url: values.WebhookUrl  # A receiver's URL often holds its credential.
     secret: values.WebhookSecret
     events: list[WebhookEvent] = Field(list(get_args(WebhookEvent)), min_length=1)
+    headers: dict[str, SecretStr] = Field({}, max_length=16)
+
+    @field_validator("headers")
+    @classmethod
+    def _sendable(cls, headers: dict[str, SecretStr], info: ValidationInfo) -> dict[str, SecretStr]:
+        url, checked = info.data.get("url"), {}
+        for written, secret in headers.items():
+            name, value = written.lower(), secret.get_secret_value().strip()
+            if not re.fullmatch(r"[a-z0-9!#$%&'*+.^_`|~-]+", name):
+                raise ValueError("expected header names such as x-api-key")
+            if re.fullmatch(_OWN_WEBHOOK_HEADERS, name):
+                raise KeyMistake(written, "the proxy decides this header")
+            if name in checked:
+                raise KeyMistake(written, "it is given twice")
+            if name == "authorization" and url and "@" in urlsplit(url.get_secret_value()).netloc:
+                raise KeyMistake(written, "the user and password in the url already set it")
+            if not re.fullmatch(r"[ -~]+", value):
+                raise KeyMistake(written, "expected one line of ASCII text")
+            checked[name] = SecretStr(value)
+        return checked
 
 
 def _upstream(data: Any, info: ValidationInfo) -> UpstreamConfig:

@@ -1,6 +1,7 @@
 """Usage records and webhooks as they were first stored. The samples never change."""
 
 import json
+import re
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -23,8 +24,17 @@ EVENTS = [
 
 
 def test_an_event_keeps_its_id_and_its_body_from_release_to_release():
+    stored = (SAMPLES / "../3/webhooks.txt").read_text("utf-8").splitlines()
+    billed = events.corrected(FIGURE, replace(FIGURE, is_billed=True))
+    assert [f"{event.id} {event.body}" for event in [*EVENTS, billed]] == stored
+
+
+def test_events_have_only_gained_a_rank_and_a_threshold_an_id_for_its_amount():
     stored = (SAMPLES / "webhooks.txt").read_text("utf-8").splitlines()
-    assert [f"{event.id} {event.body}" for event in EVENTS] == stored
+    ids = [event.id for event in EVENTS[:3]]
+    ids.append(events.threshold_id_without_amount(Account("acme", None, "2026-12"), 80))
+    bodies = [re.sub(r',"rank":\d', "", event.body) for event in EVENTS]
+    assert list(map(" ".join, zip(ids, bodies, strict=True))) == stored
 
 
 def test_a_usage_log(capsys):
