@@ -49,7 +49,7 @@ def corrections(history: Sequence[ClosedSession]) -> list[Event]:
     return [
         corrected(before, after, history[:position])
         for position, (before, after) in enumerate(pairwise(history))
-        if after.worth != before.worth
+        if after.worth[:2] != before.worth[:2]
     ]
 
 

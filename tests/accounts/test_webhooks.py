@@ -423,7 +423,7 @@ def test_both_ways_of_billing_give_the_current_figure(seed):
         history = sorted(chance.sample(figures, chance.randint(1, 6)), key=lambda one: one.worth)
         sent = [webhook_events.ended(history[0]), *webhook_events.corrections(history)]
         ranks = [(data["rank"], data["seconds"]) for data in map(data_in, sent)]
-        assert ranks == [one.worth for one in history]
+        assert ranks == [one.worth[:2] for one in history]
         assert all(earlier < later for earlier, later in pairwise(ranks))
         distinct = map(data_in, {event.id: event for event in sent}.values())
         total = sum(data.get("difference", data["seconds"]) for data in distinct)
