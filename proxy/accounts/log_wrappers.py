@@ -83,6 +83,17 @@ _LOGGERS_KEYS = {"level", "levelname", "log.level", "logger", "msg", "method", "
 _COLLECTORS_KEYS = {"log", "short_message", "_msg", "_raw", "@message", "__CURSOR"}
 _DOCKERS_KEYS = {"log", "stream", "time", "attrs"}
 
+# What journalctl prints for a line that has a character it will not show.
+_BLOB = re.compile(r"\[[\d.]+[BKMG] blob data\]\s*$")
+_LOSS = re.compile(
+    r"Suppressed \d+ messages from |Forwarding to syslog missed \d+ messages"  # journald
+    r"|Journal file .* (?:truncated|corrupted), ignoring file"
+    r"|(?:rsyslogd\S*: )?im(?:journal|uxsock)\b.* due to rate-limiting"  # rsyslog
+    r"|Error L1[0-3] \("  # Heroku
+)
+HIDDEN = "journalctl left out this line's text; run it with --all"
+DROPPED = "the log says here that it has lost lines"
+
 
 class Piece(NamedTuple):
     """A line, or a part of one that its container's runtime has split."""
@@ -104,6 +115,14 @@ def without_prefixes(line: str) -> str | Piece:
         is_table = prefix[0].startswith("EVENTS")
         line = line[prefix.end() :].rpartition("\t")[0] if is_table else line[prefix.end() :]
     return line
+
+
+def maybe_gap(line: str | dict[str, Any]) -> str | None:
+    """The cause, if an envelope or a line without its prefixes stands for missing text."""
+    if isinstance(line, dict):
+        # In JSON, journalctl gives null for a field of more than 4 KiB.
+        return HIDDEN if line.get("MESSAGE", "") is None else None
+    return HIDDEN if _BLOB.match(line) else DROPPED if _LOSS.match(line) else None
 
 
 def is_a_programs_line(document: dict[str, Any]) -> bool:

@@ -5,8 +5,15 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from proxy.accounts import webhook_deliveries as deliveries
 from proxy.accounts.log_files import maybe_documents, read_entries
-from proxy.accounts.log_wrappers import Piece, contents_of, is_a_programs_line, without_prefixes
+from proxy.accounts.log_wrappers import (
+    Piece,
+    contents_of,
+    is_a_programs_line,
+    maybe_gap,
+    without_prefixes,
+)
 from proxy.accounts.usage import VERSION
 from proxy.errors import UsageError
 
@@ -17,8 +24,16 @@ _MARK = re.compile(
     r"""event(?:\\*["']+ *(?::|=>) *\\*["']+|: ["']?)usage\b|\busage +v=\d"""
     r"""|phase[\\"]+: ?[\\"]+(?:started|running|ended|billed)[\\"]+, ?[\\"]+tenant"""
 )
+_HEAD = re.compile(r'\{"time":"[^"]*","level":"\w+","event":"(\w+)"')
+# How a record begins, with each digit as 0, and how a pager or journalctl marks a cut.
+_RECORD_HEAD = '{"time":"0000-00-00T00:00:00.000000Z","level":"info","event":"usage'
+_CUT = re.compile(r"…|\.\.\.|>?\s*$")
+_DAMAGED = "skipped a usage record that is damaged, or inside unknown text"
+_EVENTS = ("usage", deliveries.EVENT)
 _TERMINAL_HEAD = re.compile(r"\d\d:\d\d:\d\d \[\w+ *\] (\w+) *")
-_TERMINAL_FIELD = re.compile(r"""(\w+)=('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[\w.+-]+)(?:\s+|$)""")
+_TERMINAL_FIELD = re.compile(
+    r"""(\w+)=('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\{[^{}]*\}|[\w.+-]+)(?:\s+|$)"""
+)
 _DOCKER_SPLITS_AT = 16 * 1024
 _MOST_HELD = 4 * 1024 * 1024  # Characters of unfinished lines.
 
@@ -26,7 +41,8 @@ _MOST_HELD = 4 * 1024 * 1024  # Characters of unfinished lines.
 def read_records(name: str, damaged: Callable[[str], None], take: Callable[[Record], None]) -> int:
     """Gives `take` each record of a file, or of standard input for `-`, and counts them.
 
-    A line that looks like a record and cannot be used goes to `damaged`, as `file:line`.
+    It also gets the lines on delivered webhooks, which are not counted. A line that may stand for
+    a record and cannot be used goes to `damaged`, as `file:line: cause`.
     """
     return _Reader(name, damaged, take).read()
 
@@ -68,17 +84,18 @@ class _Reader:
         return False
 
     def _open_text(self, text: str) -> bool:
-        if not text.startswith('{"'):
-            bare = without_prefixes(text)
-            if isinstance(bare, Piece):
-                return self._open_piece(bare)
-            if head := _TERMINAL_HEAD.match(bare):
-                return head[1] != "usage" or self._open_terminal_record(bare, head.end())
-            documents = maybe_documents(bare.lstrip(", ")) if bare[:1] in '{[,"' else None
-        elif text.startswith('{"time":"') and "usage" not in text and '"level":"' in text[:60]:
+        if (head := _HEAD.match(text)) and head[1] != deliveries.EVENT and "usage" not in text:
             return self._suspect(text) if "phase" in text else True  # Most of the proxy's log.
-        else:
-            documents = maybe_documents(text)
+        bare = text if text.startswith('{"') else without_prefixes(text)
+        if isinstance(bare, Piece):
+            return self._open_piece(bare)
+        if head := _TERMINAL_HEAD.match(bare):
+            return head[1] not in _EVENTS or self._open_terminal_record(bare, head)
+        if cause := maybe_gap(bare):
+            return self._report(cause)
+        if _is_cut_in_its_head(bare):
+            return self._report()
+        documents = maybe_documents(bare.lstrip(", ")) if bare[:1] in '{[,"' else None
         return self._suspect(text) if documents is None else sum(map(self._open, documents)) > 0
 
     def _open_object(self, document: dict[str, Any], time: object) -> bool:
@@ -86,6 +103,10 @@ class _Reader:
         if event == "usage" and not {"v", "phase"}.isdisjoint(document):
             # Google moves a line's time to the envelope.
             return self._accept(document if "time" in document else {**document, "time": time})
+        if event == deliveries.EVENT and document.keys() >= {"v", "session"}:
+            return self._accept(document)
+        if cause := maybe_gap(document):
+            return self._report(cause)
         contents = list(contents_of(document))
         if not is_a_programs_line(document):
             opened = sum(self._open(inner, document.get("timestamp")) for inner in contents)
@@ -96,14 +117,15 @@ class _Reader:
                 self._suspect(text)
         return True
 
-    def _open_terminal_record(self, line: str, position: int) -> bool:
-        record: Record = {}
+    def _open_terminal_record(self, line: str, head: re.Match[str]) -> bool:
+        is_usage, position = head[1] == "usage", head.end()
+        record: Record = {} if is_usage else {"event": head[1]}
         try:
             while field := _TERMINAL_FIELD.match(line, position):
                 record[field[1]], position = ast.literal_eval(field[2]), field.end()
         except (ValueError, SyntaxError):
             return self._report()
-        is_whole = position == len(line) and "reason" in record
+        is_whole = position == len(line) and ("reason" if is_usage else "at") in record
         return self._accept(record) if is_whole else self._report()
 
     def _open_piece(self, piece: Piece) -> bool:
@@ -128,19 +150,28 @@ class _Reader:
                     self._open_piece(Piece(source, text, is_last=True))
 
     def _accept(self, record: Record) -> bool:
+        is_usage = record.get("event") != deliveries.EVENT
         try:
-            if record["v"] > VERSION:
+            if record["v"] > (VERSION if is_usage else deliveries.VERSION):
                 message = f"a record of version {record['v']}; use a newer signaling-proxy"
                 raise UsageError(f"{self._name}:{self._number}: {message}")
             self._take(record)
         except (ValueError, TypeError, LookupError, OverflowError):
             return self._report()
-        self._count += 1
+        self._count += is_usage
         return True
 
     def _suspect(self, text: str) -> bool:
         return bool(_MARK.search(text)) and self._report()
 
-    def _report(self) -> bool:
-        self._damaged(f"{self._name}:{self._number}")
+    def _report(self, cause: str = _DAMAGED) -> bool:
+        self._damaged(f"{self._name}:{self._number}: {cause}")
         return True
+
+
+def _is_cut_in_its_head(line: str) -> bool:
+    """Such a line ends, or has its middle left out, before it says which event it is."""
+    if not line.startswith('{"t') or _HEAD.match(line):
+        return False
+    kept = _CUT.split(line[: len(_RECORD_HEAD) + 3], maxsplit=1)[0]
+    return _RECORD_HEAD.startswith(re.sub(r"\d", "0", kept))

@@ -88,6 +88,8 @@ class Totals:
 
     def add(self, record: Record) -> None:
         """Raises ValueError, TypeError or KeyError, and changes nothing, if it is malformed."""
+        if record.get("event") == "webhook_delivered":
+            return
         started = _moment(record["started"])
         facts = _facts(record, int(started.timestamp()))
         seconds, cap = _figure(record.get("seconds")), _figure(record.get("max_seconds"))

@@ -78,6 +78,14 @@ class Webhooks(Collector):
     ) -> list[Message]:
         return self._address("session.corrected", lambda: events.corrected(before, after, earlier))
 
+    def of_history(self, history: Sequence[ClosedSession]) -> list[Message]:
+        """The end and the corrections of a session whose figures were these, in turn."""
+        names = self._subscribers("session.corrected")
+        corrections = events.corrections(history) if names else []
+        return self.ended(history[0]) + [
+            Message(name, *event) for event in corrections for name in names
+        ]
+
     def threshold(
         self,
         account: Account,
@@ -129,11 +137,7 @@ class Webhooks(Collector):
             page, cursor = await self._store.closed_sessions(tenant, days, cursor, _RESEND_SESSIONS)
             messages = []
             for history in page:
-                messages += self.started(history[0].facts) + self.ended(history[0])
-                for event in events.corrections(history):
-                    messages += [
-                        Message(name, *event) for name in self._subscribers("session.corrected")
-                    ]
+                messages += self.started(history[0].facts) + self.of_history(history)
             if messages:
                 await self._wait_for_room(messages)
                 await self._store.post(messages)

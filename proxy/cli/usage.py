@@ -69,7 +69,7 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--allow-gaps",
         action="store_true",
-        help="exit with 0 even if a record is damaged or a file has none",
+        help="exit with 0 even if a record is damaged or missing, or a file has none",
     )
 
 
@@ -80,18 +80,18 @@ def read_logs(arguments: argparse.Namespace) -> tuple[Totals, int]:
     totals = Totals(arguments.first, arguments.last, arguments.tenant)
     damaged, barren = 0, 0
 
-    def skip(place: str) -> None:
+    def skip(warning: str) -> None:
         nonlocal damaged
         damaged += 1
         if damaged <= _SHOWN_WARNINGS:
-            _warn(f"{place}: skipped a usage record that is damaged, or inside unknown text")
+            _warn(warning)
 
     for name in arguments.files:
         if not read_records(name, skip, totals.add):
             barren += 1
             _warn(f"{name}: no usage record was found in it")
     if damaged > _SHOWN_WARNINGS:
-        _warn(f"skipped {damaged} damaged usage records in all")
+        _warn(f"{damaged} lines in all are damaged or stand for missing text")
     if not totals.sessions and barren < len(arguments.files):
         _warn(f"no usage record was found for these days{' and tenants' * bool(arguments.tenant)}")
     if (damaged or barren) and not arguments.allow_gaps:

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxy.accounts.usage_reader import read_records
+from proxy.accounts.usage_totals import Totals
 from tests.support.usage_logs import LINES, record
 
 TIME = "2026-03-01T10:00:30.123456789Z"
@@ -27,10 +28,10 @@ RECORDS = [json.loads(line) for line in LOG if line != QUOTING]
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("logs") / "log"
 
-    def run(text):
+    def run(text, take=None):
         path.write_text(text, "utf-8", newline="")
         records, damaged = [], []
-        read_records(str(path), damaged.append, records.append)
+        read_records(str(path), damaged.append, take or records.append)
         return records, damaged
 
     return run
@@ -257,3 +258,45 @@ def test_a_line_cut_short_does_not_swallow_those_after_it(read):
 
 def test_an_export_cut_short_is_reported(read):
     assert read(EXPORTS["cloudwatch"][:-200])[1]
+
+
+JOURNAL = "Mar 01 10:00:30 web-1 signaling-proxy[812]: "
+WRITTEN = record("a", "billed", 1, time="2026-03-01T10:00:30.123456Z")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (f"{JOURNAL}[305B blob data]", "--all"),
+        ("1772359230.123456 web-1 signaling-proxy[812]: [1.2K blob data]", "--all"),
+        ("    MESSAGE=[305B blob data]", "--all"),
+        (json.dumps({"message": "[305B blob data]"}), "--all"),
+        (json.dumps({"__CURSOR": "s=1", "MESSAGE": None}), "--all"),
+        (f"{JOURNAL}Suppressed 12 messages from signaling-proxy.service", "lost lines"),
+        (json.dumps({"MESSAGE": "Suppressed 1 messages from a.service"}), "lost lines"),
+        (f"{JOURNAL}Forwarding to syslog missed 3 messages.", "lost lines"),
+        ("Journal file /var/log/journal/a.journal~ is truncated, ignoring file.", "lost lines"),
+        (f"{JOURNAL}imjournal: 84 messages lost due to rate-limiting", "lost lines"),
+        (f"{JOURNAL}imuxsock lost 84 messages from pid 812 due to rate-limiting", "lost lines"),
+        (f"{TIME} heroku[logplex]: Error L10 (output buffer overflow): 5 messages", "lost lines"),
+        (f"MESSAGE\n1\x01\0\0\0\0\0\0{WRITTEN}", "damaged"),
+    ],
+)
+def test_a_line_that_stands_for_missing_text_is_a_gap(read, line, cause):
+    records, (gap,) = read(each(str, [*LOG, line]))
+    assert records == RECORDS and cause in gap
+    quoting = [json.dumps({"level": "info", "message": line}), f"{JOURNAL}said {line[-60:]!r}"]
+    assert cause == "damaged" or read(each(str, quoting)) == ([], [])
+
+
+@pytest.mark.parametrize("prefix", ["", JOURNAL])
+@pytest.mark.parametrize("mark", ["", ">", "...", "…" + WRITTEN[-5:], '…:29.880Z"}'])
+def test_a_record_cut_anywhere_is_a_gap(read, prefix, mark):
+    cuts = [prefix + WRITTEN[:length] + mark for length in range(3, WRITTEN.index('"seconds"'))]
+    assert [len(read(f"{cut}\n", Totals().add)[1]) for cut in cuts] == [1] * len(cuts)
+    assert read(f'{prefix}{WRITTEN[:61]}"request","pa{mark}\n') == ([], [])
+
+
+def test_a_name_that_the_journal_gives_as_bytes_is_read(read):
+    line = WRITTEN.replace("ada", "a\x7f\x85\uffff")
+    assert read(json.dumps({"MESSAGE": list(line.encode())})) == ([json.loads(line)], [])
