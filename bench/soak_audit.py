@@ -62,7 +62,7 @@ class Audit:
         figures, cursor = {}, None
         while True:
             page, cursor = await store.closed_sessions(None, DAYS, cursor, 500)
-            for _, closed in page:
+            for *_, closed in page:
                 if closed.facts.session in figures:
                     self._find(TWICE, closed.facts.session, "listed twice by the store")
                 figures[closed.facts.session] = Figure(

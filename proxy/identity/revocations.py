@@ -1,17 +1,39 @@
 """Which tokens and JWTs a tenant has withdrawn. Each replica holds all, so no request waits."""
 
+import asyncio
 import time
 from collections.abc import Iterable
 
 from proxy.errors import ProxyError, invalid
 from proxy.identity.callers import MAX_USER_LENGTH, Caller, is_user
 from proxy.identity.directory import Directory
-from proxy.store.records import Revocation
+from proxy.store.interface import Store
+from proxy.store.records import Pulse, Revocation
 
 
 class Revocations:
     def __init__(self) -> None:
         self._latest: dict[str, dict[str, float]] = {}  # By tenant, then by subject.
+        self._revision: str | None = None
+        self._must_write_back = False
+        self.is_loaded = False
+
+    async def sync(self, store: Store, pulse: Pulse) -> bool:
+        """Follows each beat, and tells whether anything has changed. Raises StoreDown."""
+        self._must_write_back |= pulse.is_behind or pulse.has_lapsed
+        if self._must_write_back:
+            known = [
+                Revocation(tenant, *one)
+                for tenant, subjects in self._latest.items()
+                for one in subjects.items()
+            ]
+            await asyncio.gather(*map(store.revoke, known))
+            self._must_write_back, self._revision = False, None
+        if pulse.revision == self._revision:
+            return False
+        self.replace(await store.revocations())
+        self._revision, self.is_loaded = pulse.revision, True
+        return True
 
     def count(self, tenant: str) -> int:
         return len(self._latest.get(tenant, ()))

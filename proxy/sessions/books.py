@@ -3,15 +3,15 @@
 import asyncio
 import os
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 from proxy.accounts import usage
 from proxy.accounts.budgets import Budgets
+from proxy.accounts.recorder import Recorder
 from proxy.accounts.scopes import Scope, scope_keys, scopes
 from proxy.accounts.webhooks import Webhooks
 from proxy.config.schema import Config
@@ -24,13 +24,10 @@ from proxy.relay.pool import Pool
 from proxy.sessions.held import Held, from_store
 from proxy.sessions.tasks import Tasks
 from proxy.store.interface import Store, StoreDown
-from proxy.store.records import Claim, ClosedSession, Entry, Facts, LiveSession, Message
-from proxy.telemetry.logs import log
+from proxy.store.records import Claim, ClosedSession, Entry, Facts, LiveSession
 from proxy.telemetry.metrics import Metrics
 
 _REMEMBERED_SESSIONS = 50_000
-_OWED_CLOSES = 100_000
-_BATCH = 200
 _SETTLING_SECONDS = 5  # Its client may be just about to open a stream, or to open one again.
 
 
@@ -61,8 +58,7 @@ class Books:
         self.places = Pool(f"{most} live sessions", most, little=4)
         self._webhooks, self._tasks = webhooks, tasks
         self._in_store: OrderedDict[str, None] = OrderedDict()
-        self._owed: deque[tuple[ClosedSession, list[Message]]] = deque()
-        self._paying = asyncio.Lock()
+        self.recorder = Recorder(store, webhooks, metrics)
         metrics.sessions_followed.set_function(lambda: len(self.held))
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
@@ -221,48 +217,14 @@ class Books:
         self.drop(held, closed)
         if source:
             usage.record_end(closed, source, held.session.max_seconds)
-        messages = self._webhooks.started(held.facts) if held.is_unannounced else []
-        was_entered = not (held.is_unannounced or held.is_unproven)
-        held.is_unannounced = False
-        booking = self._tasks.start(self.book(closed, messages, held.slots))
-        if not was_entered:  # It has slots from an outage or an older release, unknown to a close.
-            await self.store.release(held.facts.session, held.slots)
-        await asyncio.shield(booking)
+        announce, held.is_unannounced = held.is_unannounced, False
+        await self.book(closed, held.slots, announce)
 
     async def book(
-        self, closed: ClosedSession, messages: list[Message], slots: tuple[str, ...]
+        self, closed: ClosedSession, slots: tuple[str, ...], announce: bool = False
     ) -> None:
-        try:
-            await self._book(closed, messages)
-        except StoreDown:
-            await self.store.release(closed.facts.session, slots)
-            if len(self._owed) < _OWED_CLOSES:
-                self._owed.append((closed, messages))
-            else:
-                log.error("session_unbooked", session=closed.facts.session)
+        await self.recorder.close(closed, self.replica, slots, announce_start=announce)
+        self.budgets.watch(closed.facts)
 
     async def pay_debts(self) -> None:
-        """Books what ended while the store was down. A close may be repeated."""
-        async with self._paying:
-            while batch := list(islice(self._owed, _BATCH)):
-                await asyncio.gather(*(self._book(*debt) for debt in batch))
-                for _ in batch:
-                    self._owed.popleft()
-
-    async def _book(self, closed: ClosedSession, messages: list[Message]) -> None:
-        messages = messages + self._webhooks.ended(closed)
-        is_first, before = await self.store.close(closed, self.replica, messages)
-        upstream, is_estimate = closed.facts.upstream, closed.basis == "estimate"
-        if is_first:
-            self.metrics.sessions_ended.labels(upstream).inc()
-            self.metrics.sessions_estimated.labels(upstream).inc(is_estimate)
-        elif before and (before.seconds, before.basis) != (closed.seconds, closed.basis):
-            messages = self._webhooks.corrected(before, closed)
-            if messages:
-                await self.store.post(messages)
-        if (is_first or before) and not is_estimate:
-            counted = before.seconds if before and before.basis != "estimate" else 0
-            self.metrics.generated_seconds.labels(upstream).inc(max(0, closed.seconds - counted))
-        if messages:
-            self._webhooks.wake()
-        self.budgets.watch(closed.facts)
+        await self.recorder.flush()

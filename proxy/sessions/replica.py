@@ -222,7 +222,7 @@ class Sessions:
         most = round(now - live.begun, 3)
         closed = ClosedSession(live.facts, round(now, 3), 0, most, "estimate", "unfollowed")
         usage.record_end(closed, "follower", None)
-        await self._books.book(closed, [], live.slots)
+        await self._books.book(closed, live.slots)
 
     def _judge_all(self) -> None:
         for held in self._books.held.values():

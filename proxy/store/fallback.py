@@ -9,12 +9,14 @@ from typing import Any, ParamSpec, TypeVar
 
 from proxy.config.schema import Config
 from proxy.store.backend import Backend, Outage
+from proxy.store.history import Announce
 from proxy.store.interface import ONCE_SECONDS, StoreDown
 from proxy.store.records import (
     Account,
     ClosedSession,
     Closing,
     Entry,
+    History,
     LiveSession,
     Message,
     Pulse,
@@ -51,12 +53,14 @@ class Fallback:
 
         self.is_shared = store.is_shared
         self.find = self._guarded(store.find)
+        self.save_progress = self._guarded(store.save_progress)
         self.claim = self._guarded(store.claim)
         self.leave_backlog = self._guarded(store.leave_backlog)
         self.take_backlog = self._guarded(store.take_backlog)
         self.tell = self._guarded(store.tell)
         self.adopt = self._guarded(store.adopt)
         self.retire = self._guarded(store.retire)
+        self.last_beat = self._guarded(store.last_beat)
         self.live_sessions = self._guarded(store.live_sessions)
         self.usage = self._guarded(store.usage)
         self.closed_sessions = self._guarded(store.closed_sessions)
@@ -69,6 +73,7 @@ class Fallback:
 
     async def start(self) -> None:
         self._is_down = False
+        self._metrics.storage_degraded.set(0)
         await self._stand_in.start()
         try:
             await self._store.start()
@@ -81,6 +86,7 @@ class Fallback:
         if self._recovery:
             self._recovery.cancel()
             await asyncio.wait([self._recovery])
+            self._recovery = None
         await self._store.stop()
         if lost := len(self._owed) + self._forgotten:
             log.error("storage_changes_lost", count=lost)
@@ -162,17 +168,33 @@ class Fallback:
         try:
             return await self._try(self._store.close, closed, replica, messages)
         except StoreDown:
-            live, owner, _ = await self._stand_in.find(closed.facts.session)
-            if live:
-                await self._stand_in.close(closed, owner)
+            await self._close_in_stand_in(closed)
+            raise
+
+    async def merge(
+        self,
+        history: History,
+        replica: str | None,
+        messages: Sequence[Message],
+        announce: Announce,
+        slots: Sequence[str] = (),
+    ) -> Closing:
+        try:
+            return await self._try(self._store.merge, history, replica, messages, announce, slots)
+        except StoreDown:
+            await self._close_in_stand_in(history[-1])
             raise
 
     async def beat(self, replica: str, *, draining: bool = False) -> Pulse:
         try:
-            return await self._try(self._store.beat, replica, draining=draining)
+            pulse = await self._try(self._store.beat, replica, draining=draining)
         except StoreDown:
             await self._stand_in.beat(replica)  # Which clears away what has expired.
             raise
+        if pulse.is_behind:
+            log.error("storage_lost_data", store=self._store.kind)
+            self._metrics.storage_losses.inc()
+        return pulse
 
     async def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
         """In an outage: the last answer, and the sessions that this process has begun since.
@@ -187,7 +209,7 @@ class Fallback:
             known = [self._spends.get(account, Spend(0, 0)) for account in accounts]
             since = await self._stand_in.spend(accounts, now)
             return [
-                Spend(old.seconds + new.seconds, old.live + new.live)
+                Spend(old.seconds + new.seconds, old.live + new.live, old.closed + new.closed)
                 for old, new in zip(known, since, strict=True)
             ]
         for account, spend in zip(accounts, spends, strict=True):
@@ -196,6 +218,11 @@ class Fallback:
         while len(self._spends) > _KNOWN_SPENDS:
             self._spends.popitem(last=False)
         return spends
+
+    async def _close_in_stand_in(self, closed: ClosedSession) -> None:
+        live, owner, _ = await self._stand_in.find(closed.facts.session)
+        if live:
+            await self._stand_in.close(closed, owner)
 
     def _guarded(self, step: Callable[_P, Awaitable[_T]]) -> Callable[_P, Coroutine[Any, Any, _T]]:
         return partial(self._try, step)

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from proxy.errors import ProxyError
+from proxy.store.history import Announce
 from proxy.store.records import (
     Account,
     Claim,
@@ -17,10 +18,12 @@ from proxy.store.records import (
     Delivery,
     Entry,
     Grouping,
+    History,
     LiveSession,
     Message,
     Order,
     Outbox,
+    Progress,
     Pulse,
     Quota,
     Revocation,
@@ -103,8 +106,16 @@ class Store(Protocol):
         """Frees the reservation, and gives the session's entry and whether that is new.
 
         An unknown session becomes the replica's, takes its slots whatever the caps, and posts the
-        messages. A live one is only kept for longer, with those slots that it still holds. A
-        closed one stays closed.
+        messages. A live one is kept for longer, with those slots that it still holds, and takes
+        `ending` if it has none. If the replica is its owner, the record is replaced. A closed one
+        stays closed.
+        """
+
+    async def save_progress(self, replica: str, progress: Mapping[str, Progress]) -> None:
+        """The highest `seconds` stands, whoever sends it. Only the owner sets or clears a pause.
+
+        A session that `claim` or `adopt` takes from a dead owner is paused at that owner's last
+        heartbeat, unless it is paused already.
         """
 
     async def find(self, session: str) -> Entry: ...
@@ -133,11 +144,27 @@ class Store(Protocol):
     async def close(
         self, closed: ClosedSession, replica: str | None = None, messages: Sequence[Message] = ()
     ) -> Closing:
-        """Books a session's end, whether or not it was ever entered.
+        """Records a session's end, whether or not it was ever entered.
 
-        The first close frees its slots, posts the messages, and tells the owner `closed` unless
-        that is `replica`. A later one replaces the figure if it is of more `worth`. A session
-        that started before the days which are kept is freed, and not booked or announced.
+        The first close frees its slots, and tells the owner `closed` unless that is `replica`. A
+        later one adds its figure if that is of more `worth`. The messages are posted if the figure
+        is stored. A session that started before the days which are kept is only freed.
+        """
+
+    async def merge(
+        self,
+        history: History,
+        replica: str | None,
+        messages: Sequence[Message],
+        announce: Announce,
+        slots: Sequence[str] = (),
+    ) -> Closing:
+        """Closes with a whole history, whose figures keep the stamps that they have.
+
+        The step that changes the stored history also posts what `announce` newly says of it, and
+        discards the waiting messages that it no longer says. A correction takes a second step,
+        which a cancelled caller must ask for again. `slots` are freed even if the session was
+        never entered.
         """
 
     # Replicas
@@ -150,6 +177,9 @@ class Store(Protocol):
 
     async def retire(self, replica: str) -> None:
         """Declares a replica dead at once."""
+
+    async def last_beat(self, replica: str) -> float | None:
+        """When a replica last said that it lives. This is kept for LIVE_SECONDS."""
 
     # Accounts
 
@@ -172,8 +202,7 @@ class Store(Protocol):
 
     async def closed_sessions(
         self, tenant: str | None, days: tuple[str, str], cursor: str | None, most: int
-    ) -> tuple[list[tuple[ClosedSession, ClosedSession]], str | None]:
-        """Each session as it was first closed, and as it stands now."""
+    ) -> tuple[list[History], str | None]: ...
 
     async def revoke(self, revocation: Revocation) -> None: ...
 

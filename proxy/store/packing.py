@@ -1,37 +1,96 @@
-"""Records as stored text, which is the same in every store: JSON lists, by position."""
+"""Records as stored text, which is the same in every store.
+
+The JSON lists are format 2. Release 0.2.0 reads them by position, so they can never grow. Format 3
+adds `more` to each session: a JSON object, whose reader ignores the keys that it does not know.
+"""
+
+from typing import Any, NamedTuple
 
 import orjson
 
-from proxy.store.records import ClosedSession, Facts, LiveSession
+from proxy.store.records import ClosedSession, Facts, History, LiveSession
+from proxy.store.totals import milliseconds
+
+# The fields that go in `more`. Each is left out while it is None.
+_MORE_OF_LIVE = ("cap",)
+_MORE_OF_FIGURE = ("stamp", "unwatched")
+
+
+class PackedHistory(NamedTuple):
+    facts: str
+    first: str
+    latest: str | None  # None until it is corrected.
+    more: str | None  # Has every figure, but for what release 0.2.0 has written.
 
 
 def pack(value: object) -> str:
     return orjson.dumps(value).decode()
 
 
-def pack_facts(facts: Facts) -> str:
-    return pack(_fields(facts))
+def pack_live(live: LiveSession) -> tuple[str, str]:
+    """The record and `more`. The parts that other replicas may change are in neither."""
+    record = [_facts(live.facts), live.begun, live.slots, live.sealed]
+    return pack(record), pack(_named(live, _MORE_OF_LIVE))
 
 
-def pack_figure(closed: ClosedSession) -> str:
-    figures = closed.ended, closed.seconds, closed.max_seconds
-    return pack([*figures, closed.basis, closed.reason, closed.is_billed])
-
-
-def pack_live(live: LiveSession) -> str:
-    """Without `ending`, which is the only part that changes."""
-    return pack([_fields(live.facts), live.begun, live.slots, live.sealed])
-
-
-def unpack_closed(facts: str, figure: str) -> ClosedSession:
-    return ClosedSession(Facts(*orjson.loads(facts)), *orjson.loads(figure))
-
-
-def unpack_live(record: str, ending: str | None) -> LiveSession:
+def unpack_live(
+    record: str, more: str | None, ending: str | None, total: int, watched_until: int
+) -> LiveSession:
+    """`total` and `watched_until` are in milliseconds."""
     facts, begun, slots, sealed = orjson.loads(record)
-    return LiveSession(Facts(*facts), begun, tuple(slots), sealed, ending)
+    return LiveSession(
+        Facts(*facts),
+        begun,
+        tuple(slots),
+        sealed,
+        ending,
+        seconds=total / 1000,
+        watched_until=max(begun, watched_until / 1000),
+        **_known(orjson.loads(more or "{}"), _MORE_OF_LIVE),
+    )
 
 
-def _fields(facts: Facts) -> list[object]:
+def pack_history(history: History) -> PackedHistory:
+    figures = [{"figure": _figure(one), **_named(one, _MORE_OF_FIGURE)} for one in history]
+    return PackedHistory(
+        pack(_facts(history[0].facts)),
+        pack(figures[0]["figure"]),
+        pack(figures[-1]["figure"]) if len(figures) > 1 else None,
+        pack({"figures": figures}),
+    )
+
+
+def unpack_history(packed: PackedHistory) -> History:
+    facts, figures = Facts(*orjson.loads(packed.facts)), figures_in(packed.more)
+    # Release 0.2.0 closes and corrects without `more`. Its figures are stamped by their end.
+    first, latest = orjson.loads(packed.first), orjson.loads(packed.latest or packed.first)
+    if not figures or figures[0]["figure"] != first:
+        figures = [{"figure": first, "stamp": milliseconds(first[0])}]
+    if figures[-1]["figure"] != latest:
+        stamp = max(figures[-1]["stamp"] + 1, milliseconds(latest[0]))
+        figures.append({"figure": latest, "stamp": stamp})
+    return tuple(
+        ClosedSession(facts, *one["figure"], **_known(one, _MORE_OF_FIGURE)) for one in figures
+    )
+
+
+def figures_in(more: str | None) -> list[dict[str, Any]]:
+    return orjson.loads(more)["figures"] if more else []
+
+
+def _facts(facts: Facts) -> list[object]:
     whose = facts.session, facts.tenant, facts.user
     return [*whose, facts.upstream, facts.model, facts.tier, facts.started]
+
+
+def _figure(closed: ClosedSession) -> list[object]:
+    figures = closed.ended, closed.seconds, closed.max_seconds
+    return [*figures, closed.basis, closed.reason, closed.is_billed]
+
+
+def _named(record: object, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(record, name)) is not None}
+
+
+def _known(more: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: more[name] for name in names if name in more}

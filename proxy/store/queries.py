@@ -14,11 +14,10 @@ from typing import TypeVar
 import orjson
 
 from proxy.errors import invalid
-from proxy.store.records import ClosedSession, Grouping, LiveSession, UsageRow
+from proxy.store.records import Grouping, History, LiveSession, UsageRow
 from proxy.store.totals import Total, added, first_kept_day, milliseconds, name_of
 
 PLACE_DIGITS = 14
-Versions = tuple[ClosedSession, ClosedSession]  # As first closed, and as it stands.
 _Row = TypeVar("_Row")
 _Placed = list[tuple[tuple[str, ...], _Row]]  # Each row, with its place for a cursor.
 
@@ -56,7 +55,7 @@ class Queries(ABC):
     @abstractmethod
     async def _read_closed(
         self, tenant: str, day: str, after: str | None, most: int
-    ) -> list[Versions]: ...
+    ) -> list[History]: ...
 
     async def live_sessions(
         self, tenant: str | None, user: str | None, cursor: str | None, most: int
@@ -85,10 +84,10 @@ class Queries(ABC):
 
     async def closed_sessions(
         self, tenant: str | None, days: tuple[str, str], cursor: str | None, most: int
-    ) -> tuple[list[Versions], str | None]:
+    ) -> tuple[list[History], str | None]:
         last_tenant, last_day, last_session = _open_cursor(cursor, "closed", 3)
         first = max(days[0], first_kept_day(self._retention_days))
-        rows: _Placed[Versions] = []
+        rows: _Placed[History] = []
         async for name in self._tenants(tenant, last_tenant):
             for day in await self._read_days(name, first, days[1]):
                 if name == last_tenant and day < (last_day or ""):

@@ -1,6 +1,6 @@
 """What the store holds and answers. Times are Unix seconds, on the replicas' clocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
@@ -32,6 +32,16 @@ class LiveSession:
     slots: tuple[str, ...]  # The scopes in which it holds a slot, such as `tenant:acme`.
     sealed: str  # All that a replica needs to follow it.
     ending: str | None = None  # Why it is to be ended, once that has been ordered.
+    cap: float | None = None  # The longest that its meter can run.
+    # The store fills these in when it is read, and `enter` ignores them.
+    seconds: float = field(default=0, compare=False)  # The highest running total saved.
+    # When it was paused, or else its owner's last heartbeat. Never before `begun`.
+    watched_until: float = field(default=0, compare=False)
+
+
+class Progress(NamedTuple):
+    seconds: float
+    paused_at: float | None  # Since when no replica has watched the session.
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,11 +55,23 @@ class ClosedSession:
     basis: Basis
     reason: str | None
     is_billed: bool = False  # The figure is from the provider's own summary.
+    unwatched: float = 0  # Of an estimate's `max_seconds`, the part that no replica watched.
+    # When the store first took this figure, in milliseconds on the store's clock.
+    stamp: int | None = field(default=None, compare=False)
 
     @property
-    def worth(self) -> tuple[int, float]:
-        """Of two figures for one session the worthier counts, in the store as in the logs."""
-        return 0 if self.basis == "estimate" else 1 + self.is_billed, self.seconds
+    def worth(self) -> tuple[int, float, float, float, str, str, float]:
+        """Of two figures for one session the worthier counts, in the store as in the logs.
+
+        Its source decides, and then its seconds. The rest only makes the order a total one.
+        """
+        rank = 0 if self.basis == "estimate" else 1 + self.is_billed
+        details = -self.ended, -self.max_seconds, self.basis, self.reason or "", self.unwatched
+        return rank, self.seconds, *details
+
+
+# A closed session's figures, from the one that `session.ended` gave to the one that counts.
+History = tuple[ClosedSession, ...]
 
 
 class Quota(NamedTuple):
@@ -99,9 +121,11 @@ class Claim(NamedTuple):
     backlog: str | None = None
 
 
-class Closing(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Closing:
     is_first: bool
     replaced: ClosedSession | None = None  # The lesser figure that this one has corrected.
+    history: History = field(default=(), compare=False)  # Empty if its day is no longer kept.
 
 
 class Order(NamedTuple):
@@ -118,6 +142,8 @@ class Pulse(NamedTuple):
     has_orphans: bool
     orders: list[Order]
     revision: str  # Changes whenever the revocations do.
+    living: frozenset[str] = frozenset()  # The other living replicas, draining ones too.
+    is_behind: bool = False  # The store has lost something that it had acknowledged. Said once.
 
 
 class Account(NamedTuple):
@@ -127,8 +153,9 @@ class Account(NamedTuple):
 
 
 class Spend(NamedTuple):
-    seconds: float  # Closed sessions by `max_seconds`, and live ones by the clock.
+    seconds: float  # `closed`, and the live sessions by the clock.
     live: int
+    closed: float = 0  # Closed sessions, each by `max_seconds - unwatched`.
 
 
 class Revocation(NamedTuple):

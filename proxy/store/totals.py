@@ -15,6 +15,7 @@ class Total(NamedTuple):
     estimates: int = 0
     least: int = 0  # The bounds of the estimates.
     most: int = 0
+    unwatched: int = 0  # The part of `most` that budgets leave out.
 
 
 class Heading(NamedTuple):
@@ -31,12 +32,17 @@ def milliseconds(seconds: float) -> int:
 
 def total_of(closed: ClosedSession) -> Total:
     if closed.basis == "estimate":
-        return Total(0, 0, 1, milliseconds(closed.seconds), milliseconds(closed.max_seconds))
+        figures = closed.seconds, closed.max_seconds, closed.unwatched
+        return Total(0, 0, 1, *map(milliseconds, figures))
     return Total(1, milliseconds(closed.seconds))
 
 
 def added(totals: Iterable[Iterable[int]]) -> Total:
     return Total(*map(sum, zip(*totals, strict=True)))
+
+
+def change_between(before: ClosedSession, after: ClosedSession) -> Total:
+    return added([total_of(after), (-part for part in total_of(before))])
 
 
 def label_of(name: str | None) -> str:
@@ -71,10 +77,11 @@ def into_month(period: str, moment: float) -> int:
     return milliseconds(moment - month.timestamp())
 
 
-def spend_of(account: Account, now: float, closed: int, live: int, begun: int) -> Spend:
+def spend_of(account: Account, now: float, total: Total, live: int, begun: int) -> Spend:
     """`begun` is the sum of the live sessions' beginnings, so none of them has to be read."""
     running = max(0, live * into_month(account.period, now) - begun) if live else 0
-    return Spend((closed + running) / 1000, live)
+    closed = total.milliseconds + max(0, total.most - total.unwatched)
+    return Spend((closed + running) / 1000, live, closed / 1000)
 
 
 def first_kept_day(retention_days: int) -> str:

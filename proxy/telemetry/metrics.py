@@ -70,6 +70,7 @@ class Metrics:
             "sessions_estimated", "Sessions closed with an estimate.", "upstream"
         )
         self.storage_fallbacks = counter("storage_fallbacks", "Steps that missed the store.")
+        self.storage_losses = counter("storage_losses", "Times that the store lost data.")
         self.storage_degraded = Gauge("storage_degraded", "1 while the store is down.", **shared)
         self.open_streams = Gauge("open_streams", "SSE streams and WebSockets.", **shared)
         self.stream_capacity = Gauge("stream_capacity", "The bound on open streams.", **shared)

@@ -25,12 +25,16 @@ async def test_spend_follows_the_clock_and_then_the_figure(store):
     await enter(store, "c", tenant="other", user="ada", begun=now, started=now)
     day = first.facts.day
     accounts = [Account("acme", *rest) for rest in [(None, day[:7]), ("ada", day), ("", day)]]
-    assert await store.spend(accounts, now + 10) == [(16, 2), (10, 1), (6, 1)]
+    assert await store.spend(accounts, now + 10) == [(16, 2, 0), (10, 1, 0), (6, 1, 0)]
     await store.close(closed(first, 3, "estimate", 12.5))
-    assert await store.spend(accounts, now + 20) == [(28.5, 1), (12.5, 0), (16, 1)]
+    assert await store.spend(accounts, now + 20) == [(28.5, 1, 12.5), (12.5, 0, 12.5), (16, 1, 0)]
     await store.close(closed(first, 9.001))
-    assert await store.spend(accounts, now + 20) == [(25.001, 1), (9.001, 0), (16, 1)]
-    assert await store.spend([Account("acme", "bob", day)], now) == [(0, 0)]
+    assert await store.spend(accounts, now + 20) == [
+        (25.001, 1, 9.001),
+        (9.001, 0, 9.001),
+        (16, 1, 0),
+    ]
+    assert await store.spend([Account("acme", "bob", day)], now) == [(0, 0, 0)]
 
 
 async def test_a_session_belongs_to_the_period_in_which_it_started(store):
@@ -38,9 +42,9 @@ async def test_a_session_belongs_to_the_period_in_which_it_started(store):
     session = await enter(store, "a", begun=month - 5, started=month - 5)
     periods = [day_of(month - 5), day_of(month - 5)[:7], day_of(month), day_of(month)[:7]]
     accounts = [Account("acme", None, period) for period in periods]
-    assert await store.spend(accounts, month + 5) == [(10, 1), (10, 1), (0, 0), (0, 0)]
+    assert await store.spend(accounts, month + 5) == [(10, 1, 0)] * 2 + [(0, 0, 0)] * 2
     await store.close(closed(session, 11))
-    assert await store.spend(accounts, month + 60) == [(11, 0), (11, 0), (0, 0), (0, 0)]
+    assert await store.spend(accounts, month + 60) == [(11, 0, 11)] * 2 + [(0, 0, 0)] * 2
 
 
 def history(choose):
@@ -77,20 +81,22 @@ async def test_every_query_agrees_with_the_sessions_to_the_millisecond(store):
     await asyncio.gather(*map(store.close, figures * 2))
     versions = defaultdict(list)
     for figure in figures:
-        versions[figure.facts.session].append(figure)
-    pairs = [(its[0], max(its, key=lambda one: one.worth)) for its in versions.values()]
-    pairs.sort(key=lambda pair: (pair[0].facts.tenant, pair[0].facts.day, pair[0].facts.session))
+        its = versions[figure.facts.session]
+        if all(figure.worth > earlier.worth for earlier in its):
+            its.append(figure)
+    histories = [tuple(its) for its in versions.values()]
+    histories.sort(key=lambda its: (its[0].facts.tenant, its[0].facts.day, its[0].facts.session))
     middle = day_of(time.time() - 64 * DAY), day_of(time.time() - 4 * DAY)
     for tenant, days, most in [(None, ALL_DAYS, 7), (None, middle, 1000), ("acme", middle, 2)]:
         wanted = [
-            pair
-            for pair in pairs
-            if tenant in (None, pair[0].facts.tenant) and days[0] <= pair[0].facts.day <= days[1]
+            its
+            for its in histories
+            if tenant in (None, its[0].facts.tenant) and days[0] <= its[0].facts.day <= days[1]
         ]
         assert await every_page(store.closed_sessions, tenant, days, most=most) == wanted
         for by in (None, "day", "user", "model"):
             rows = await every_page(store.usage, tenant, days, by, most=most if by else 1)
-            assert rows == summed([pair[1] for pair in wanted], by)
+            assert rows == summed([its[-1] for its in wanted], by)
     assert await store.usage("nobody", ALL_DAYS, None, None, 9) == ([], None)
     assert await store.usage(None, middle[::-1], "user", None, 9) == ([], None)
 

@@ -90,7 +90,7 @@ def scrambled(path, start, length=4096):
         (lambda path: path.write_text("version: 1\n" * 99), "not a signaling-proxy store"),
         (lambda path: path.write_text("\n"), "not a signaling-proxy store"),
         (foreign, "not a signaling-proxy store"),
-        (lambda path: execute(path, "PRAGMA user_version = 3"), "newer release"),
+        (lambda path: execute(path, "PRAGMA user_version = 4"), "newer release"),
         (lambda path: path.write_bytes(path.read_bytes()[:30_000]), "damaged"),
         (lambda path: scrambled(path, 0), "damaged"),
         (lambda path: scrambled(path, 100, 3000), "damaged"),

@@ -8,6 +8,7 @@ import pytest
 
 from proxy.store import interface
 from proxy.store.records import Account, Claim, Closing, Entry, Message, Order
+from proxy.store.sqlite import steps
 from tests.support.stores import DAY, closed, enter, eventually, is_free, live, opened
 
 STARTED, ENDED = Message("hooks", "started", "{}"), Message("hooks", "ended", "{}")
@@ -136,6 +137,7 @@ async def test_a_silent_replica_is_taken_for_dead(url, monkeypatch):
 
 async def test_a_session_that_nobody_closes_stops_counting(url, monkeypatch):
     monkeypatch.setattr(interface, "LIVE_SECONDS", 0.1)
+    monkeypatch.setattr(steps, "SWEEP_SECONDS", 0.1)
     async with opened(url) as store:
         session = await enter(store, "a")
 
@@ -146,6 +148,6 @@ async def test_a_session_that_nobody_closes_stops_counting(url, monkeypatch):
         await eventually(has_expired)
         assert await is_free(store) and not (await store.beat("two")).has_orphans
         assert await store.spend([Account("acme", None, session.facts.day)], time.time()) == [
-            (0, 0)
+            (0, 0, 0)
         ]
         assert await store.live_sessions(None, None, None, 9) == ([], None)

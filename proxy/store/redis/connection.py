@@ -26,13 +26,13 @@ _SENTINEL_SECONDS = 0.5
 
 
 class Connection:
-    """Every call names `key`, and the script's other keys are in the same Cluster slot."""
+    """Every call names one key, and the script's other keys are in the same Cluster slot."""
 
-    def __init__(self, address: RedisAddress, script: str, key: str) -> None:
+    def __init__(self, address: RedisAddress, script: str) -> None:
         self._address = address
         self._script = script
         self._digest = hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
-        self._key = key
+        self._key = ""
         self._client: Any = None
         self._clients: list[Any] = []
         self._may_use_digest = True
@@ -48,10 +48,10 @@ class Connection:
             tls = {"ssl": True, "ssl_ca_certs": address.ca_file, "ssl_check_hostname": True}
             self._options |= tls
 
-    async def open(self) -> None:
+    async def open(self, key: str) -> None:
         """Starts afresh, so that a new master is found."""
         await self.close()
-        address, self._may_use_digest = self._address, True
+        address, self._key, self._may_use_digest = self._address, key, True
         if address.topology == "sentinel":
             sentinel = await self._sentinel()
             self._client = sentinel.master_for(

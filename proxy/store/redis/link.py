@@ -4,7 +4,7 @@ import asyncio
 import secrets
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import orjson
@@ -27,36 +27,57 @@ class Step(NamedTuple):
 
 
 class Link:
-    """After a failure every step raises Outage, until `connect` succeeds."""
+    """After a failure every step raises Outage, until `connect` succeeds.
 
-    def __init__(self, address: RedisAddress, prefix: str, timeout: float) -> None:
+    `on_unheard` gets the result of each step that ran after its caller had stopped waiting.
+    """
+
+    def __init__(
+        self,
+        address: RedisAddress,
+        prefix: str,
+        timeout: float,
+        on_unheard: Callable[[Step, Any], None],
+    ) -> None:
+        self._on_unheard = on_unheard
         self._timeout = timeout
         self._connect_timeout = max(timeout, 2)
         if address.topology == "sentinel":  # They are asked in turn, and any may be frozen.
             self._connect_timeout += len(address.hosts)
         self._prefix = f"{{{prefix}}}"  # The braces keep all keys in one Cluster slot.
-        own_key = f"{self._prefix}:2:link:{secrets.token_hex(8)}"
-        self._connection = Connection(address, script_source(), own_key)
+        self._connection = Connection(address, script_source())
         self._queue: deque[Step] = deque()
         self._sender: asyncio.Task[None] | None = None
         self._failure: str | None = "NotConnected"
-        self._number = 0
+        self.has_lost_data = False  # Whoever reports it sets this back.
         self._unanswered: dict[int, list[Step]] = {}
         self._clock_offset = 0.0  # Never more than Redis's clock is ahead of ours.
         self._patience = timeout
 
-    async def connect(self) -> list[tuple[Step, Any]]:
-        """Proves that Redis can be written. Gives the results of steps that it ran unheard."""
+    async def start(self) -> None:
+        """The key is made here, as a server may fork its workers after it has built the app."""
+        self._key = f"{self._prefix}:3:link:{secrets.token_hex(8)}"
+        self._number = self._acknowledged = self._last_loss = 0
+        self._unanswered = {}
+        await self.connect()
+
+    async def connect(self) -> None:
+        """Proves that Redis can be written, and fetches the results of steps that ran unheard."""
         self._number += 1
         try:
             async with asyncio.timeout(self._connect_timeout):
-                await self._connection.open()
+                await self._connection.open(self._key)
                 answered, results = await self._exchange(b"[]")
         except Exception as error:
             raise Outage(type(error).__name__) from None
         steps = self._unanswered.get(answered, [])
-        self._failure, self._unanswered = None, {}
-        return list(zip(steps, results, strict=False))
+        self._failure, self._unanswered, self._acknowledged = None, {}, self._number
+        for step, result in zip(steps, results, strict=False):
+            self._on_unheard(step, result)
+
+    def now(self) -> int:
+        """Milliseconds on Redis's clock."""
+        return round((time.monotonic() + self._clock_offset) * 1000)
 
     async def close(self) -> None:
         """Steps that have been submitted are still sent."""
@@ -89,7 +110,9 @@ class Link:
                 self._queue.clear()
             else:
                 for step, result in zip(batch, results, strict=True):
-                    if not step.result.done():
+                    if step.result.cancelled():
+                        self._on_unheard(step, result)
+                    else:
                         step.result.set_result(result)
         self._sender = None
 
@@ -118,14 +141,17 @@ class Link:
                 may_retry = False
             else:
                 if answered == self._number:
+                    self._acknowledged = answered
                     return results
                 # It came after its deadline, which a clock's jump or a stall here had made early.
         raise TimeoutError
 
     async def _exchange(self, text: bytes) -> tuple[int, list[Any]]:
-        deadline = round((time.monotonic() + self._clock_offset + self._patience) * 1000)
-        arguments = self._prefix, self._number, deadline, text
-        now, reply = await self._connection.run(arguments)
+        deadline = self.now() + round(self._patience * 1000)
+        arguments = self._prefix, self._number, self._acknowledged, deadline, text
+        now, loss, reply = await self._connection.run(arguments)
         self._clock_offset = now / 1000 - time.monotonic()
+        if loss > self._last_loss:
+            self._last_loss, self.has_lost_data = loss, True
         answered, results = orjson.loads(reply)
         return answered, results

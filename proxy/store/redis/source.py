@@ -5,8 +5,11 @@ from importlib import resources
 from proxy.store import interface
 from proxy.store.queries import PLACE_DIGITS
 
-_PARTS = "common", "rates", "slots", "outbox", "accounts", "sessions", "replicas", "batch"
-_REPLY_SECONDS = 3600  # How long an outage may last before an unheard reply is lost.
+_PARTS = (
+    *("common", "rates", "slots", "outbox", "accounts", "heartbeats"),
+    *("closed", "sessions", "replicas", "batch"),
+)
+_LINK_SECONDS = 86400  # A replica that is away for longer takes the store to have lost data.
 
 
 def script_source() -> str:
@@ -18,7 +21,7 @@ def script_source() -> str:
         "REVOCATION": interface.REVOCATION_SECONDS,
         "ONCE": interface.ONCE_SECONDS,
         "OUTBOX": interface.OUTBOX_SECONDS,
-        "REPLY": _REPLY_SECONDS,
+        "LINK": _LINK_SECONDS,
     }
     constants = {name: round(seconds * 1000) for name, seconds in durations.items()} | {
         "WINDOW_SLICES": interface.WINDOW_SLICES,

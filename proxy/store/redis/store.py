@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -11,38 +12,49 @@ import orjson
 from proxy.config.schema import Config
 from proxy.config.storage import RedisAddress
 from proxy.store import totals
-from proxy.store.packing import pack, pack_facts, pack_figure, pack_live, unpack_closed, unpack_live
-from proxy.store.queries import Queries, Versions, place_of
+from proxy.store.history import Histories, Rewrite
+from proxy.store.packing import (
+    PackedHistory,
+    figures_in,
+    pack,
+    pack_history,
+    pack_live,
+    unpack_history,
+    unpack_live,
+)
+from proxy.store.queries import Queries, place_of
 from proxy.store.records import (
     Account,
     Claim,
-    ClosedSession,
     Closing,
     Delivery,
     Entry,
+    History,
     LiveSession,
     Message,
     Order,
     Outbox,
+    Progress,
     Pulse,
     Quota,
     Revocation,
     Spend,
     Window,
 )
-from proxy.store.redis.link import Link
+from proxy.store.redis.link import Link, Step
 from proxy.store.totals import Total, milliseconds
 
 _MUST_BE_HEARD = {"enter", "close", "beat", "adopt", "claim", "take_backlog"}
 _UNHEARD = 1000
 
 
-class RedisStore(Queries):
+class RedisStore(Queries, Histories):
     kind = "redis"
     is_shared = True
 
     def __init__(self, address: RedisAddress, config: Config) -> None:
-        self._link = Link(address, config.storage_prefix, config.storage_timeout_seconds)
+        timeout = config.storage_timeout_seconds
+        self._link = Link(address, config.storage_prefix, timeout, self._keep_unheard)
         self._run = self._link.submit
         self._retention_days = config.usage_retention_days
         # What Redis answered to steps that had timed out, by step and its session or replica.
@@ -50,16 +62,14 @@ class RedisStore(Queries):
         self._unheard: dict[tuple[str, str], Any] = {}
 
     async def start(self) -> None:
-        await self._link.connect()
+        self._unheard = {}
+        await self._link.start()
 
     async def stop(self) -> None:
         await self._link.close()
 
     async def recover(self) -> None:
-        for step, result in await self._link.connect():
-            if step.name in _MUST_BE_HEARD:
-                self._unheard.setdefault((step.name, step.arguments[0]), result)
-        self._unheard = dict(list(self._unheard.items())[-_UNHEARD:])
+        await self._link.connect()
 
     async def count(self, quotas: Sequence[Quota]) -> list[Window] | None:
         return [Window(used, wait / 1000) for used, wait in await self._run("count", quotas)]
@@ -95,8 +105,10 @@ class RedisStore(Queries):
         messages: Sequence[Message] = (),
     ) -> tuple[Entry, bool]:
         session, day = live.facts.session, live.facts.day
+        record, more = pack_live(live)
         new = {
-            "record": pack_live(live),
+            "record": record,
+            "more": more,
             "ending": live.ending,
             "owner": replica,
             "place": place_of(live),
@@ -107,6 +119,10 @@ class RedisStore(Queries):
         _, was_new = self._unheard.pop(("enter", session), (None, False))
         entry = _entry(found)
         return entry, is_new or (was_new and entry.owner == replica)
+
+    async def save_progress(self, replica: str, progress: Mapping[str, Progress]) -> None:
+        rows = [(session, seconds, paused_at) for session, (seconds, paused_at) in progress.items()]
+        await self._run("save_progress", replica, rows)
 
     async def find(self, session: str) -> Entry:
         return _entry(await self._run("find", session))
@@ -129,29 +145,52 @@ class RedisStore(Queries):
     async def tell(self, order: Order, replica: str | None = None) -> bool:
         return bool(await self._run("tell", order, replica))
 
-    async def close(
-        self, closed: ClosedSession, replica: str | None = None, messages: Sequence[Message] = ()
-    ) -> Closing:
-        session, day = closed.facts.session, closed.facts.day
-        record = day, pack_facts(closed.facts), pack_figure(closed)
-        result = await self._run("close", session, *record, self._expiry(day), replica, messages)
-        unheard = self._unheard.pop(("close", session), result)
-        is_first, before = result if any(result) else unheard
-        return Closing(is_first, _versions(before)[1] if before else None)
+    def _now(self) -> int:
+        return self._link.now()
+
+    async def _close_first(
+        self,
+        history: History,
+        replica: str | None,
+        messages: Sequence[Message],
+        slots: Sequence[str],
+    ) -> Closing | PackedHistory:
+        session, day = history[0].facts.session, history[0].facts.day
+        new, expiry = _closed(day, history, totals.total_of(history[-1])), self._expiry(day)
+        found = await self._run("close", session, new, expiry, replica, messages, slots)
+        was_first = self._unheard.pop(("close", session), False) is True
+        if isinstance(found, bool):
+            return Closing(found or was_first, None, history if expiry else ())
+        if was_first and (stored := unpack_history(_packed(found)))[: len(history)] == history:
+            return Closing(True, None, stored)
+        return _packed(found)
+
+    async def _rewrite(self, rewrite: Rewrite) -> bool:
+        stored, before, after = rewrite.expected, rewrite.before[-1], rewrite.after[-1]
+        # A correction by release 0.2.0 leaves the earlier figure's `unwatched` in the totals.
+        counted = figures_in(stored.more)[-1]["unwatched"] if stored.more else 0
+        unwatched = totals.total_of(after).unwatched - milliseconds(counted)
+        change = totals.change_between(before, after)._replace(unwatched=unwatched)
+        session, day = before.facts.session, before.facts.day
+        expected = {"record": _lines(day, stored), "more": stored.more}
+        new, messages = _closed(day, rewrite.after, change), (rewrite.withdrawn, rewrite.posted)
+        return bool(await self._run("rewrite", session, expected, new, *messages))
 
     async def beat(self, replica: str, *, draining: bool = False) -> Pulse:
-        result = await self._run("beat", replica, draining)
-        has_lapsed, peers, has_orphans, orders, revision = result
+        result = await self._run("beat", replica, draining, milliseconds(time.time()))
+        has_lapsed, others, has_orphans, orders, revision = result
         if unheard := self._unheard.pop(("beat", replica), None):
             has_lapsed, orders = has_lapsed or unheard[0], [*unheard[3], *orders]
         has_orphans = has_orphans or ("adopt", replica) in self._unheard
         orders = [Order(*orjson.loads(order)) for order in orders]
-        return Pulse(has_lapsed, frozenset(peers), has_orphans, orders, revision)
+        peers = frozenset(name for name in others if others[name])
+        is_behind, self._link.has_lost_data = self._link.has_lost_data, False
+        return Pulse(has_lapsed, peers, has_orphans, orders, revision, frozenset(others), is_behind)
 
     async def adopt(self, replica: str, most: int) -> list[LiveSession]:
         if ("adopt", replica) not in self._unheard:
-            return [unpack_live(*found) for found in await self._run("adopt", replica, most)]
-        taken = [unpack_live(*found).facts.session for found in self._unheard["adopt", replica]]
+            return [_live(found) for found in await self._run("adopt", replica, most)]
+        taken = [_live(found).facts.session for found in self._unheard["adopt", replica]]
         entries = await asyncio.gather(*map(self.find, taken))
         self._unheard.pop(("adopt", replica), None)
         return [entry.live for entry in entries if entry.live and entry.owner == replica]
@@ -159,13 +198,16 @@ class RedisStore(Queries):
     async def retire(self, replica: str) -> None:
         await self._run("retire", replica)
 
+    async def last_beat(self, replica: str) -> float | None:
+        seen = await self._run("last_beat", replica)
+        return seen / 1000 if seen else None
+
     async def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
         headings = [(account.tenant, *totals.heading_of(account)) for account in accounts]
         spends = []
         for account, found in zip(accounts, await self._run("spend", headings), strict=True):
-            total, (live, begun) = _total(found[0]), orjson.loads(found[1] or "[0,0]")
-            closed = total.milliseconds + total.most
-            spends.append(totals.spend_of(account, now, closed, live, begun))
+            live, begun = orjson.loads(found[2] or "[0,0]")
+            spends.append(totals.spend_of(account, now, _total(*found[:2]), live, begun))
         return spends
 
     async def revoke(self, revocation: Revocation) -> None:
@@ -202,9 +244,7 @@ class RedisStore(Queries):
     async def _read_live(
         self, tenant: str | None, user: str | None, after: str | None, most: int
     ) -> list[LiveSession]:
-        return [
-            unpack_live(*one) for one in await self._run("read_live", tenant, user, after, most)
-        ]
+        return [_live(one) for one in await self._run("read_live", tenant, user, after, most)]
 
     async def _read_tenants(self) -> list[str]:
         return sorted(await self._run("read_tenants"))
@@ -224,8 +264,16 @@ class RedisStore(Queries):
 
     async def _read_closed(
         self, tenant: str, day: str, after: str | None, most: int
-    ) -> list[Versions]:
-        return [_versions(one) for one in await self._run("read_closed", tenant, day, after, most)]
+    ) -> list[History]:
+        found = await self._run("read_closed", tenant, day, after, most)
+        return [unpack_history(_packed(one)) for one in found]
+
+    def _keep_unheard(self, step: Step, result: Any) -> None:
+        # Of the callers that are cancelled, only one that closes a session comes back.
+        if step.name == "close" or (step.name in _MUST_BE_HEARD and not step.result.cancelled()):
+            self._unheard.setdefault((step.name, step.arguments[0]), result)
+            if len(self._unheard) > _UNHEARD:
+                del self._unheard[next(iter(self._unheard))]
 
     def _expiry(self, day: str) -> int | None:
         """When the last day of its month is no longer kept. None if this one is not kept now."""
@@ -239,17 +287,30 @@ def _text(result: Any) -> str | None:
     return result if isinstance(result, str) else None
 
 
-def _total(result: Any) -> Total:
-    return Total(*orjson.loads(result)) if result else Total()
+def _total(shared: Any, more: Any = None) -> Total:
+    return Total(*orjson.loads(shared), *orjson.loads(more or "[]")) if shared else Total()
 
 
-def _versions(record: str) -> Versions:
-    _, facts, *figures = record.split("\n")
-    return unpack_closed(facts, figures[0]), unpack_closed(facts, figures[-1])
+def _lines(day: str, packed: PackedHistory) -> str:
+    return "\n".join(filter(None, [day, packed.facts, packed.first, packed.latest]))
+
+
+def _closed(day: str, history: History, change: Total) -> dict[str, object]:
+    packed = pack_history(history)
+    stored = {"record": _lines(day, packed), "more": packed.more}
+    return {**stored, "day": day, "facts": packed.facts, "change": change}
+
+
+def _packed(result: Any) -> PackedHistory:
+    _, facts, first, *latest = result["record"].split("\n")
+    return PackedHistory(facts, first, latest[-1] if latest else None, result["more"])
+
+
+def _live(result: Any) -> LiveSession:
+    return unpack_live(*result[:-1])
 
 
 def _entry(result: Any) -> Entry:
     if isinstance(result, list):
-        record, ending, owner = result
-        return Entry(unpack_live(record, ending), owner)
-    return Entry(closed=_versions(result)[1] if result else None)
+        return Entry(_live(result), result[-1])
+    return Entry(closed=unpack_history(_packed(result))[-1] if result else None)

@@ -6,22 +6,24 @@ from collections.abc import Sequence
 
 from proxy.store import totals
 from proxy.store.interface import REVOCATION_SECONDS
-from proxy.store.packing import unpack_closed, unpack_live
-from proxy.store.queries import Queries, Versions
-from proxy.store.records import Account, Facts, LiveSession, Revocation, Spend
-from proxy.store.sqlite.steps import Tables, step
+from proxy.store.packing import PackedHistory, unpack_history, unpack_live
+from proxy.store.queries import Queries
+from proxy.store.records import Account, Facts, History, LiveSession, Revocation, Spend
+from proxy.store.sqlite.replicas import Replicas
+from proxy.store.sqlite.steps import step
 from proxy.store.totals import Total
 
 _SUMS = ", ".join(Total._fields)
 _HEADING = "tenant = ? AND period = ? AND kind = ? AND label = ?"
 _ACCOUNT = "tenant = ? AND period = ? AND label = ?"
 _ADD_TO_TOTAL = (
-    f"INSERT INTO totals (tenant, period, kind, label, {_SUMS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+    f"INSERT INTO totals (tenant, period, kind, label, {_SUMS})"
+    f" VALUES (?, ?, ?, ?{', ?' * len(Total._fields)})"
     " ON CONFLICT (period, tenant, kind, label) DO UPDATE SET "
 ) + ", ".join(f"{name} = {name} + excluded.{name}" for name in Total._fields)
 
 
-class Accounts(Tables, Queries):
+class Accounts(Replicas, Queries):
     _revision: str
 
     @step
@@ -29,8 +31,8 @@ class Accounts(Tables, Queries):
         spends = []
         for account in accounts:
             tenant, heading = account.tenant, totals.heading_of(account)
-            query = f"SELECT milliseconds + most FROM totals WHERE {_HEADING}"
-            closed = self._value(query, tenant, *heading) or 0
+            query = f"SELECT {_SUMS} FROM totals WHERE {_HEADING}"
+            closed = Total(*self._row(query, tenant, *heading) or ())
             query = f"SELECT live, begun FROM running WHERE {_ACCOUNT}"
             live, begun = self._row(query, tenant, account.period, heading.label) or (0, 0)
             spends.append(totals.spend_of(account, now, closed, live, begun))
@@ -49,6 +51,15 @@ class Accounts(Tables, Queries):
     def revocations(self) -> list[Revocation]:
         query = "SELECT tenant, subject, at FROM revocations WHERE at > ? ORDER BY at"
         return [Revocation(*row) for row in self._run(query, time.time() - REVOCATION_SECONDS)]
+
+    def _live(self, condition: str, *values: object) -> list[tuple[LiveSession, str]]:
+        """Each session with its owner."""
+        query = f"SELECT owner, paused, record, more, ending, total FROM live WHERE {condition}"
+        found = []
+        for owner, paused, record, more, ending, total in self._run(query, *values).fetchall():
+            watched_until = (self._last_beat(owner) or 0) if paused is None else paused
+            found.append((unpack_live(record, more, ending, total, watched_until), owner))
+        return found
 
     def _count_running(self, live: LiveSession, change: int) -> None:
         accounts = totals.accounts_of(live.facts)
@@ -81,8 +92,8 @@ class Accounts(Tables, Queries):
         filters = {"tenant = ?" if user is None else "+tenant = ?": tenant, "user = ?": user}
         used = {test: value for test, value in filters.items() if value is not None}
         condition = " AND ".join([*used, "place > ?"])
-        query = f"SELECT record, ending FROM live WHERE {condition} ORDER BY place LIMIT ?"
-        return [unpack_live(*row) for row in self._run(query, *used.values(), after or "", most)]
+        found = self._live(f"{condition} ORDER BY place LIMIT ?", *used.values(), after or "", most)
+        return [live for live, _ in found]
 
     @step
     def _read_tenants(self) -> list[str]:
@@ -117,12 +128,10 @@ class Accounts(Tables, Queries):
         return [(label, Total(*sums)) for label, *sums in rows]
 
     @step
-    def _read_closed(self, tenant: str, day: str, after: str | None, most: int) -> list[Versions]:
+    def _read_closed(self, tenant: str, day: str, after: str | None, most: int) -> list[History]:
         query = (
-            "SELECT facts, figure, correction FROM closed"
+            "SELECT facts, figure, correction, more FROM closed"
             " WHERE day = ? AND tenant = ? AND session > ? ORDER BY session LIMIT ?"
         )
-        return [
-            (unpack_closed(facts, figure), unpack_closed(facts, correction or figure))
-            for facts, figure, correction in self._run(query, day, tenant, after or "", most)
-        ]
+        rows = self._run(query, day, tenant, after or "", most)
+        return [unpack_history(PackedHistory(*row)) for row in rows]

@@ -4,10 +4,12 @@ import os
 import sqlite3
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from proxy.errors import UsageError
 
-VERSION = 2
+VERSION = 3
+_OLDEST_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"SgPx")
 _NOT_OURS = "is not a signaling-proxy store; name another file in `storage`"
 _DAMAGED = (
@@ -24,7 +26,7 @@ def open_database(path: Path | None) -> sqlite3.Connection:
     """Without a path it is in memory."""
     if path is None:
         database = _connect(":memory:")
-        _create_tables(database)
+        _upgrade(database, 0)
         return database
     try:
         _create_privately(path)
@@ -67,28 +69,32 @@ def _create_privately(path: Path) -> None:
 
 
 def _take(database: sqlite3.Connection, path: Path) -> None:
-    def ask(pragma: str) -> object:
+    def ask(pragma: str) -> Any:
         return database.execute(f"PRAGMA {pragma}").fetchone()[0]
 
     database.execute("PRAGMA locking_mode = EXCLUSIVE")  # Locks are kept until it closes.
     application, version = ask("application_id"), ask("user_version")
     if not path.stat().st_size:
-        _create_tables(database)
+        _upgrade(database, 0)
     elif application != APPLICATION_ID:
         raise _refusal(path, _NOT_OURS)
-    elif version != VERSION:
+    elif not _OLDEST_VERSION <= version <= VERSION:
         problem = f"has format {version}, from a newer release; this one reads format {VERSION}"
         raise _refusal(path, problem)
     elif ask("quick_check(1)") != "ok":
         raise _refusal(path, _DAMAGED)
+    elif version < VERSION:
+        _upgrade(database, version)
     # A commit then outlives the process without waiting for the disk.
     database.execute("PRAGMA journal_mode = WAL")
     database.execute("PRAGMA synchronous = NORMAL")
     database.execute(f"PRAGMA user_version = {VERSION}")  # Any write takes the lock.
 
 
-def _create_tables(database: sqlite3.Connection) -> None:
-    tables = resources.files(__package__).joinpath("schema.sql").read_text()
+def _upgrade(database: sqlite3.Connection, version: int) -> None:
+    """In one transaction, so that a kill leaves the file as it was. Version 0 is an empty one."""
+    folder, formats = resources.files(__package__), range(_OLDEST_VERSION, VERSION + 1)
+    tables = "".join((folder / f"format-{n}.sql").read_text() for n in formats if n > version)
     marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION};"
     database.executescript(f"BEGIN EXCLUSIVE; {tables} {marks} COMMIT;")
 

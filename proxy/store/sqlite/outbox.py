@@ -42,7 +42,7 @@ class Outboxes(Slots):
 
     @step
     def discard(self, message: Message) -> None:
-        self._run("DELETE FROM messages WHERE receiver = ? AND id = ?", *message[:2])
+        self._discard(message)
 
     @step
     def outbox(self, receiver: str) -> Outbox:
@@ -50,6 +50,9 @@ class Outboxes(Slots):
         waiting, dropped = counts or (0, 0)
         oldest = self._value("SELECT min(posted) FROM messages WHERE receiver = ?", receiver)
         return Outbox(waiting, oldest, dropped)
+
+    def _discard(self, message: Message) -> None:
+        self._run("DELETE FROM messages WHERE receiver = ? AND id = ?", *message[:2])
 
     def _post(self, messages: Sequence[Message]) -> None:
         now = time.time()

@@ -1,21 +1,31 @@
-"""A session in the books, from `enter` to `close`."""
+"""A session in the store, from `enter` to `close`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import orjson
 
 from proxy.store import interface
-from proxy.store.packing import pack, pack_facts, pack_figure, pack_live, unpack_closed, unpack_live
+from proxy.store.history import Histories, Rewrite
+from proxy.store.packing import PackedHistory, pack, pack_history, pack_live, unpack_history
 from proxy.store.queries import place_of
-from proxy.store.records import Claim, ClosedSession, Closing, Entry, LiveSession, Message, Order
+from proxy.store.records import (
+    Claim,
+    Closing,
+    Entry,
+    History,
+    LiveSession,
+    Message,
+    Order,
+    Progress,
+)
 from proxy.store.sqlite.accounts import Accounts
 from proxy.store.sqlite.outbox import Outboxes
 from proxy.store.sqlite.steps import step
-from proxy.store.totals import added, first_kept_day, total_of
+from proxy.store.totals import change_between, first_kept_day, milliseconds, total_of
 
 
-class Sessions(Accounts, Outboxes):
+class Sessions(Accounts, Outboxes, Histories):
     @step
     def enter(
         self,
@@ -30,24 +40,34 @@ class Sessions(Accounts, Outboxes):
         if reservation is not None:
             self._free(reservation, live.slots)
         entry = self._entry(session)
-        if entry.live:
-            self._run("UPDATE live SET expires = ? WHERE session = ?", expires, session)
-            self._db.executemany(
-                "UPDATE slots SET expires = ? WHERE scope = ? AND holder = ?",
-                [(expires, scope, session) for scope in entry.live.slots],
-            )
-        if entry.live or entry.closed:
+        if entry.closed:
             return entry, False
-        self._run(
-            "INSERT INTO live (session, tenant, user, place, record, ending, owner, expires)"
-            " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            *(session, facts.tenant, facts.user, place_of(live), pack_live(live)),
-            *(live.ending, replica, expires),
+        if entry.live:
+            self._renew(entry.live, live.ending, expires)
+            if entry.owner == replica:
+                self._replace(entry.live, live)
+        else:
+            self._run(
+                "INSERT INTO live (session, tenant, user, place, record, more, ending, owner,"
+                " expires) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                *(session, facts.tenant, facts.user, place_of(live), *pack_live(live)),
+                *(live.ending, replica, expires),
+            )
+            self._take(session, live.slots, expires, public_id)
+            self._count_running(live, 1)
+            self._post(messages)
+        return self._entry(session), not entry.live
+
+    @step
+    def save_progress(self, replica: str, progress: Mapping[str, Progress]) -> None:
+        self._db.executemany(
+            "UPDATE live SET total = max(total, ?),"
+            " paused = CASE owner WHEN ? THEN ? ELSE paused END WHERE session = ?",
+            [
+                (milliseconds(seconds), replica, paused_at and milliseconds(paused_at), session)
+                for session, (seconds, paused_at) in progress.items()
+            ],
         )
-        self._take(session, live.slots, expires, public_id)
-        self._count_running(live, 1)
-        self._post(messages)
-        return Entry(live, replica), True
 
     @step
     def find(self, session: str) -> Entry:
@@ -56,7 +76,7 @@ class Sessions(Accounts, Outboxes):
     @step
     def claim(self, session: str, replica: str, *, for_client: bool) -> Claim:
         entry = self._entry(session)
-        if not entry.live:
+        if not (entry.live and entry.owner):
             return Claim(entry, None, self._take_backlog(session) if for_client else None)
         living = self._living()
         reader, known = self._row("SELECT reader, listeners FROM live WHERE session = ?", session)
@@ -69,13 +89,15 @@ class Sessions(Accounts, Outboxes):
             owner = next((name for name in heirs if name and living.get(name) is False), replica)
         is_granted = owner == replica
         self._run(
-            "UPDATE live SET owner = ?, reader = ?, listeners = ? WHERE session = ?",
-            *(owner, replica if is_granted else reader, pack(listeners), session),
+            "UPDATE live SET reader = ?, listeners = ? WHERE session = ?",
+            *(replica if is_granted else reader, pack(listeners), session),
         )
+        if owner != entry.owner:
+            entry = self._hand_over(session, entry.owner, owner)
         if not is_granted:
-            return Claim(Entry(entry.live, owner))
+            return Claim(entry)
         rival = reader if reader != replica and reader in living else None
-        return Claim(Entry(entry.live, owner), rival, self._take_backlog(session))
+        return Claim(entry, rival, self._take_backlog(session))
 
     @step
     def leave_backlog(self, session: str, sealed: str) -> None:
@@ -95,39 +117,90 @@ class Sessions(Accounts, Outboxes):
             self._leave_order(recipient, order)
         return owner is not None
 
+    def _now(self) -> int:
+        return milliseconds(time.time())
+
     @step
-    def close(
-        self, closed: ClosedSession, replica: str | None = None, messages: Sequence[Message] = ()
-    ) -> Closing:
-        facts, day = closed.facts, closed.facts.day
-        live, owner, before = self._entry(facts.session)
-        if live and owner:
+    def _close_first(
+        self,
+        history: History,
+        replica: str | None,
+        messages: Sequence[Message],
+        slots: Sequence[str],
+    ) -> Closing | PackedHistory:
+        facts = history[0].facts
+        session, day = facts.session, facts.day
+        found = self._live("session = ?", session)
+        for live, owner in found:
             self._forget(live)
             if owner != replica:
-                self._leave_order(owner, Order("closed", facts.session))
+                self._leave_order(owner, Order("closed", session))
+        if not found:
+            self._free(session, slots)
         if day < first_kept_day(self._retention_days):
-            return Closing(live is not None)
-        if not before:
-            self._run(
-                "INSERT INTO closed VALUES (?, ?, ?, ?, ?, NULL)",
-                *(facts.session, day, facts.tenant, pack_facts(facts), pack_figure(closed)),
-            )
-            self._add_to_totals(facts, total_of(closed))
-            self._post(messages)
-            return Closing(True)
-        if closed.worth <= before.worth:
-            return Closing(False)
-        statement = "UPDATE closed SET correction = ? WHERE session = ?"
-        self._run(statement, pack_figure(closed), facts.session)
-        self._add_to_totals(before.facts, added([total_of(closed), (-n for n in total_of(before))]))
-        return Closing(False, before)
+            return Closing(bool(found))
+        if stored := self._history(session):
+            return stored
+        self._run(
+            "INSERT INTO closed (session, day, tenant, facts, figure, correction, more)"
+            " VALUES (?, ?, ?, ?, ?, ?, ?)",
+            *(session, day, facts.tenant, *pack_history(history)),
+        )
+        self._add_to_totals(facts, total_of(history[-1]))
+        self._post(messages)
+        return Closing(True, None, history)
+
+    @step
+    def _rewrite(self, rewrite: Rewrite) -> bool:
+        before, after = rewrite.before[-1], rewrite.after[-1]
+        if self._history(before.facts.session) != rewrite.expected:
+            return False
+        self._run(
+            "UPDATE closed SET facts = ?, figure = ?, correction = ?, more = ? WHERE session = ?",
+            *(*pack_history(rewrite.after), before.facts.session),
+        )
+        self._add_to_totals(before.facts, change_between(before, after))
+        for message in rewrite.withdrawn:
+            self._discard(message)
+        self._post(rewrite.posted)
+        return True
+
+    def _history(self, session: str) -> PackedHistory | None:
+        query = "SELECT facts, figure, correction, more FROM closed WHERE session = ?"
+        row = self._row(query, session)
+        return PackedHistory(*row) if row else None
 
     def _entry(self, session: str) -> Entry:
-        if row := self._row("SELECT record, ending, owner FROM live WHERE session = ?", session):
-            return Entry(unpack_live(row[0], row[1]), row[2])
-        query = "SELECT facts, coalesce(correction, figure) FROM closed WHERE session = ?"
-        row = self._row(query, session)
-        return Entry(closed=row and unpack_closed(*row))
+        if found := self._live("session = ?", session):
+            return Entry(*found[0])
+        stored = self._history(session)
+        return Entry(closed=unpack_history(stored)[-1] if stored else None)
+
+    def _renew(self, live: LiveSession, ending: str | None, expires: float) -> None:
+        session = live.facts.session
+        statement = "UPDATE live SET expires = ?, ending = coalesce(ending, ?) WHERE session = ?"
+        self._run(statement, expires, ending, session)
+        self._db.executemany(
+            "UPDATE slots SET expires = ? WHERE scope = ? AND holder = ?",
+            [(expires, scope, session) for scope in live.slots],
+        )
+
+    def _replace(self, old: LiveSession, new: LiveSession) -> None:
+        facts = new.facts
+        self._run(
+            "UPDATE live SET tenant = ?, user = ?, place = ?, record = ?, more = ?"
+            " WHERE session = ?",
+            *(facts.tenant, facts.user, place_of(new), *pack_live(new), facts.session),
+        )
+        self._free(facts.session, [scope for scope in old.slots if scope not in new.slots])
+        self._count_running(old, -1)
+        self._count_running(new, 1)
+
+    def _hand_over(self, session: str, owner: str, heir: str) -> Entry:
+        paused = None if owner in self._living() else self._last_beat(owner) or 0
+        statement = "UPDATE live SET owner = ?, paused = coalesce(paused, ?) WHERE session = ?"
+        self._run(statement, heir, paused, session)
+        return self._entry(session)
 
     def _forget(self, live: LiveSession) -> None:
         self._run("DELETE FROM live WHERE session = ?", live.facts.session)
@@ -143,9 +216,3 @@ class Sessions(Accounts, Outboxes):
         self._run(
             "INSERT OR IGNORE INTO orders VALUES (?, ?, ?, ?, ?)", replica, *order, time.time()
         )
-
-    def _living(self) -> dict[str, bool]:
-        """Whether each is draining."""
-        since = time.monotonic() - interface.DEAD_AFTER_SECONDS
-        rows = self._run("SELECT name, draining FROM replicas WHERE seen > ?", since)
-        return {name: bool(draining) for name, draining in rows}

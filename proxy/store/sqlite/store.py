@@ -1,6 +1,7 @@
 """The database's life, and the heartbeat, which also clears away what has expired."""
 
 import asyncio
+import math
 import secrets
 import time
 import weakref
@@ -8,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from proxy.store.interface import ORDER_SECONDS, ORDERS_PER_BEAT
-from proxy.store.packing import unpack_live
-from proxy.store.records import LiveSession, Order, Pulse, Quota, Window
+from proxy.store.records import Entry, LiveSession, Order, Pulse, Quota, Window
+from proxy.store.sqlite import steps
 from proxy.store.sqlite.file import open_database
 from proxy.store.sqlite.sessions import Sessions
 from proxy.store.sqlite.steps import SWEEP_ROWS, step
@@ -17,9 +18,8 @@ from proxy.store.sqlite.steps import SWEEP_ROWS, step
 CLOSED_IN_MEMORY = 100_000  # Without a file, older sessions stay only in the totals.
 _PROBE = "." * 256 * 1024  # A disk with less room than this is still full.
 
-# These are never in the file, so to the next process all earlier replicas are dead.
+# Never in the file, as no replica outlives the process.
 _TEMPORARY = """
-CREATE TEMP TABLE replicas (name TEXT PRIMARY KEY, seen REAL, draining INTEGER);
 CREATE TEMP TABLE orders (
   replica TEXT, kind TEXT, session TEXT, reason TEXT, given REAL, UNIQUE (replica, kind, session)
 );
@@ -34,7 +34,6 @@ class SqliteStore(Sessions):
         self._path = path
         self._retention_days = retention_days
         self._close: Callable[[], object] = lambda: None
-        self._revision = secrets.token_hex(8)
 
     async def start(self) -> None:
         await self.stop()
@@ -44,6 +43,8 @@ class SqliteStore(Sessions):
             self._db = open_database(None)
         self._close = weakref.finalize(self, self._db.close)
         self._db.executescript(_TEMPORARY)
+        self._heartbeats, self._sweep_due = {}, -math.inf
+        self._revision = secrets.token_hex(8)
         await self._void_reservations()
 
     async def stop(self) -> None:
@@ -58,9 +59,10 @@ class SqliteStore(Sessions):
 
     @step
     def beat(self, replica: str, *, draining: bool = False) -> Pulse:
-        self._sweep_all(time.time())
+        if time.monotonic() >= self._sweep_due:
+            self._sweep_all(time.time())
         living = self._living()
-        self._run("REPLACE INTO replicas VALUES (?, ?, ?)", replica, time.monotonic(), draining)
+        self._note_beat(replica, draining)
         query = "SELECT rowid, kind, session, reason FROM orders WHERE replica = ? ORDER BY rowid"
         orders = self._run(f"{query} LIMIT ?", replica, ORDERS_PER_BEAT).fetchall()
         if orders:
@@ -71,21 +73,17 @@ class SqliteStore(Sessions):
             has_orphans=any(self._absent_owners(replica, living)),
             orders=[Order(*order[1:]) for order in orders],
             revision=self._revision,
+            living=frozenset(living.keys() - {replica}),
         )
 
     @step
     def adopt(self, replica: str, most: int) -> list[LiveSession]:
-        adopted: list[LiveSession] = []
-        query = "SELECT record, ending FROM live WHERE owner = ? LIMIT ?"
+        entries: list[Entry] = []
+        query = "SELECT session FROM live WHERE owner = ? ORDER BY session LIMIT ?"
         for owner in self._absent_owners(replica, self._living()):
-            adopted += [unpack_live(*row) for row in self._run(query, owner, most - len(adopted))]
-        for live in adopted:
-            self._run("UPDATE live SET owner = ? WHERE session = ?", replica, live.facts.session)
-        return adopted
-
-    @step
-    def retire(self, replica: str) -> None:
-        self._run("DELETE FROM replicas WHERE name = ?", replica)
+            for (session,) in self._run(query, owner, most - len(entries)).fetchall():
+                entries.append(self._hand_over(session, owner, replica))
+        return [entry.live for entry in entries if entry.live]
 
     def _absent_owners(self, replica: str, living: dict[str, bool]) -> Iterator[str]:
         """Hops from one owner to the next in the index, and so reads no session."""
@@ -99,9 +97,11 @@ class SqliteStore(Sessions):
         self._run("DELETE FROM slots WHERE public_id IS NULL")
 
     def _sweep_all(self, now: float) -> None:
-        query = "SELECT record, ending FROM live WHERE expires <= ? LIMIT ?"
-        for row in self._run(query, now, SWEEP_ROWS).fetchall():
-            self._forget(unpack_live(*row))
+        self._sweep_due = time.monotonic() + steps.SWEEP_SECONDS
+        for live, _ in self._live("expires <= ? LIMIT ?", now, SWEEP_ROWS):
+            self._forget(live)
+            self._sweep_due = -math.inf  # There may be more.
+        self._sweep_replicas(now)
         self._sweep("slots", "rowid", "expires <= ?", now)
         self._sweep("notes", "rowid", "expires <= ?", now)
         self._sweep("orders", "rowid", "given <= ?", now - ORDER_SECONDS)

@@ -2,21 +2,7 @@
 -- proxy/store/packing.py.
 
 local TENANT, USER, MODEL = 2, 3, 5
-local SECONDS, MAX_SECONDS, BASIS, IS_BILLED = 2, 3, 4, 6
-
-local function total_of(figure, sign)
-  local least = sign * math.floor(figure[SECONDS] * 1000 + 0.5)
-  if figure[BASIS] ~= 'estimate' then return {sign, least, 0, 0, 0} end
-  return {0, 0, sign, least, sign * math.floor(figure[MAX_SECONDS] * 1000 + 0.5)}
-end
-
-local function is_worthier(figure, other)
-  local function rank(one)
-    return one[BASIS] == 'estimate' and 0 or one[IS_BILLED] and 2 or 1
-  end
-  if rank(figure) ~= rank(other) then return rank(figure) > rank(other) end
-  return figure[SECONDS] > other[SECONDS]
-end
+local SHARED_SUMS = 5  -- Release 0.2.0 reads this many. The others have a key of format 3.
 
 -- Gives the new sums, and whether the key is new. cjson would round them to 14 digits.
 local function add_sums(key, changes, expiry)
@@ -28,8 +14,8 @@ local function add_sums(key, changes, expiry)
   return sums, not before
 end
 
-local function totals_key(tenant, period, kind, label)
-  return tenant_key('totals', tenant, period .. ':' .. kind .. ':' .. label)
+local function totals_key(tenant, period, kind, label, format)
+  return tenant_key('totals', tenant, period .. ':' .. kind .. ':' .. label, format)
 end
 
 local function running_key(tenant, period, label)
@@ -51,9 +37,14 @@ end
 local function add_to_totals(facts, day, change, expiry)
   local tenant = facts[TENANT]
   local labels = {user = label_of(facts[USER]), model = label_of(facts[MODEL])}
+  local shared, more = {unpack(change, 1, SHARED_SUMS)}, {unpack(change, SHARED_SUMS + 1)}
+  local has_more = math.max(unpack(more)) > 0 or math.min(unpack(more)) < 0
+  local function add_is_first(period, kind, label)
+    if has_more then add_sums(totals_key(tenant, period, kind, label, V3), more, expiry) end
+    return select(2, add_sums(totals_key(tenant, period, kind, label), shared, expiry))
+  end
   for _, period in ipairs({day, day:sub(1, 7)}) do
-    local _, is_new = add_sums(totals_key(tenant, period, 'all', ''), change, expiry)
-    if is_new and period == day then
+    if add_is_first(period, 'all', '') and period == day then
       local days = tenant_key('days', tenant, '')
       add(days, day_number(day), day, expiry)
       trim(days, day_number(day) - 110000)  -- Eleven years, which is past any retention.
@@ -61,8 +52,9 @@ local function add_to_totals(facts, day, change, expiry)
       trim(V2 .. 'tenants', now)
     end
     for kind, label in pairs(labels) do
-      _, is_new = add_sums(totals_key(tenant, period, kind, label), change, expiry)
-      if is_new then add(tenant_key('groups', tenant, period .. ':' .. kind), 0, label, expiry) end
+      if add_is_first(period, kind, label) then
+        add(tenant_key('groups', tenant, period .. ':' .. kind), 0, label, expiry)
+      end
     end
   end
 end
@@ -83,6 +75,7 @@ function steps.spend(accounts)
     local tenant, period, kind, label = unpack(account)
     found[i] = {
       call('GET', totals_key(tenant, period, kind, label)),
+      call('GET', totals_key(tenant, period, kind, label, V3)),
       call('GET', running_key(tenant, period, label)),
     }
   end
@@ -109,14 +102,6 @@ function steps.read_groups(tenant, period, kind, after, most)
   local found, stem = {}, totals_key(tenant, period, kind, '')
   local labels = members_after(tenant_key('groups', tenant, period .. ':' .. kind), after, most)
   for i, label in ipairs(labels) do found[i] = {label, call('GET', stem .. label)} end
-  return found
-end
-
-function steps.read_closed(tenant, day, after, most)
-  local found = {}
-  for _, session in ipairs(members_after(tenant_key('closed-on', tenant, day), after, most)) do
-    found[#found + 1] = call('GET', V2 .. 'closed:' .. session) or nil
-  end
   return found
 end
 

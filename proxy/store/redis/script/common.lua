@@ -1,9 +1,10 @@
 -- The files of this folder are joined into one script, which starts here and ends in batch.lua.
 --
 -- It keeps to Redis 5, and to the commands that release 0.1.0 used, so that an ACL written for
--- that release still serves. Keys of format 1 are shared with its replicas. Every key expires.
+-- that release still serves. Keys of formats 1 and 2 are shared with the replicas of 0.1.0 and
+-- 0.2.0, which run their own scripts on them. Every key expires.
 
-local V1, V2 = ARGV[1] .. ':1:', ARGV[1] .. ':2:'
+local V1, V2, V3 = ARGV[1] .. ':1:', ARGV[1] .. ':2:', ARGV[1] .. ':3:'
 local call, null = redis.call, cjson.null
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -11,6 +12,10 @@ local steps = {}
 
 local function given(value)
   return value ~= null and value
+end
+
+local function milliseconds(seconds)
+  return math.floor(seconds * 1000 + 0.5)
 end
 
 local function delete(key)
@@ -71,9 +76,9 @@ local function members_after(key, after, most)
 end
 
 -- A key's parts are a tenant's name, then fixed words, and only then a user's own text.
-local function tenant_key(family, tenant, rest)
+local function tenant_key(family, tenant, rest, format)
   local name = tenant:gsub('[%%:]', {['%'] = '%25', [':'] = '%3A'})
-  return V2 .. family .. ':' .. name .. ':' .. rest
+  return (format or V2) .. family .. ':' .. name .. ':' .. rest
 end
 
 local function label_of(name)

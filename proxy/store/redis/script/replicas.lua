@@ -12,32 +12,36 @@ local function absent_owners(replica, living)
   return absent
 end
 
-function steps.beat(replica, draining)
+function steps.beat(replica, draining, moment)
   for _, session in ipairs(lowest(V2 .. 'expiries', now, 100)) do
     local live = load_live(session)
     if live then forget(session, live) else call('ZREM', V2 .. 'expiries', session) end
   end
-  local living, peers = living_replicas(), {}
+  for name, known in pairs(known_replicas()) do
+    if not known.format then save_beat(name, known.seen) end
+  end
+  save_beat(replica, moment)
+  local living, others = living_replicas(), {}
   local has_lapsed = not living[replica]
-  living[replica] = {seen = now, draining = draining}
+  living[replica] = {seen = now, draining = draining, format = 3}
   save_replicas(living)
   for name in pairs(living) do
-    if name ~= replica and serves(living, name) then peers[#peers + 1] = name end
+    if name ~= replica then others[name] = serves(living, name) end
   end
   local orders = lowest(V2 .. 'orders:' .. replica, '+inf', ORDERS_PER_BEAT)
   if #orders > 0 then call('ZREM', V2 .. 'orders:' .. replica, unpack(orders)) end
   local has_orphans = #absent_owners(replica, living) > 0
-  return {has_lapsed, peers, has_orphans, orders, call('GET', V2 .. 'revision') or ''}
+  return {has_lapsed, others, has_orphans, orders, call('GET', V2 .. 'revision') or ''}
 end
 
 function steps.adopt(replica, most)
-  local adopted = {}
-  for _, owner in ipairs(absent_owners(replica, living_replicas())) do
+  local adopted, living = {}, living_replicas()
+  for _, owner in ipairs(absent_owners(replica, living)) do
     for _, session in ipairs(lowest(V2 .. 'owned:' .. owner, '+inf', most - #adopted)) do
       local live = load_live(session)
       if live then
-        hand_over(session, live, replica)
-        adopted[#adopted + 1] = {live.record, live.ending}
+        hand_over(session, live, replica, living)
+        adopted[#adopted + 1] = view_of(session, live)
       end
       disown(session, owner)
     end

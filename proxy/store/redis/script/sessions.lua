@@ -1,6 +1,7 @@
 -- A live session is a JSON object: its packed record, its place in the listings, its day, when in
--- the month it began, and who owns, reads and listens. A closed one is lines: its day, its facts,
--- its first figure and any correction.
+-- the month it began, and who owns, reads and listens. Format 3 adds `more`, the running `total`,
+-- and when it was `paused`. Release 0.2.0 keeps those as it finds them, so `paused_by` names the
+-- owner for whom the pause holds.
 
 -- A beat must still find an expired session, to take it out of its month's running sums.
 local live_expiry = now + LIVE + 32 * 86400000
@@ -13,9 +14,34 @@ local function save_live(session, live)
   set_until(V2 .. 'live:' .. session, cjson.encode(live), live_expiry)
 end
 
+local function pause_of(live)
+  return live.paused_by == live.owner and live.paused or nil
+end
+
+local function pause(live, moment)
+  live.paused, live.paused_by = moment, moment and live.owner
+end
+
+-- A replica of 0.2.0 has its running totals in one note, as {session: [seconds, when]}.
+local noted_totals = {}
+
+-- Gives the running total, and the owner's last sign of life.
+local function progress_of(session, live)
+  local owner = live.owner
+  noted_totals[owner] = noted_totals[owner] or get_json(V1 .. 'totals:' .. owner) or {}
+  local seconds, when = unpack(noted_totals[owner][session] or {0, 0})
+  local total = math.max(live.total or 0, milliseconds(seconds))
+  return total, math.max(steps.last_beat(owner) or 0, when * 1000)
+end
+
+-- The arguments of unpack_live in proxy/store/packing.py, and then the owner.
+local function view_of(session, live)
+  local total, seen = progress_of(session, live)
+  return {live.record, live.more or null, live.ending, total, pause_of(live) or seen, live.owner}
+end
+
 local function entry_of(session, live)
-  if live then return {live.record, live.ending, live.owner} end
-  return call('GET', V2 .. 'closed:' .. session)
+  return live and view_of(session, live) or load_closed(session)
 end
 
 local function listing_key(tenant, user)
@@ -40,13 +66,21 @@ local function disown(session, replica)
   if call('ZCARD', V2 .. 'owned:' .. replica) == 0 then call('ZREM', V2 .. 'owners', replica) end
 end
 
-local function hand_over(session, live, replica)
+local function hand_over(session, live, replica, living)
   if live.owner ~= replica then
+    local total, seen = progress_of(session, live)
+    local paused = pause_of(live) or not living[live.owner] and seen or nil
     disown(session, live.owner)
     own(session, replica)
-    live.owner = replica
+    live.owner, live.total = replica, total
+    pause(live, paused)
   end
   save_live(session, live)
+end
+
+local function unlist(facts, live)
+  for _, key in ipairs(listings_of(facts)) do call('ZREM', key, live.place) end
+  count_running(facts, live, -1, live_expiry)
 end
 
 local function forget(session, live)
@@ -55,22 +89,19 @@ local function forget(session, live)
   delete(V1 .. 'session:' .. session)
   delete(V2 .. 'live:' .. session)
   call('ZREM', V2 .. 'expiries', session)
-  for _, key in ipairs(listings_of(facts)) do call('ZREM', key, live.place) end
   disown(session, live.owner)
-  count_running(facts, live, -1, live_expiry)
+  unlist(facts, live)
 end
 
--- Whether each living replica is draining, and when it was seen.
-local function living_replicas()
-  local living = get_json(V2 .. 'replicas') or {}
-  for name, replica in pairs(living) do
-    if replica.seen <= now - DEAD_AFTER then living[name] = nil end
+local function replace_record(session, live, new)
+  local facts, _, slots = unpack(cjson.decode(live.record))
+  local is_kept = {}
+  for _, scope in ipairs(cjson.decode(new.record)[3]) do is_kept[scope] = true end
+  for _, scope in ipairs(slots) do
+    if not is_kept[scope] then steps.release(session, {scope}) end
   end
-  return living
-end
-
-local function serves(living, name)
-  return living[name] and not living[name].draining
+  unlist(facts, live)
+  for _, part in ipairs({'record', 'more', 'place', 'day', 'begun'}) do live[part] = new[part] end
 end
 
 local function leave_order(replica, order)
@@ -82,8 +113,11 @@ function steps.enter(session, new, public_id, reservation, messages)
   local facts, _, slots = unpack(cjson.decode(new.record))
   if given(reservation) then steps.release(reservation, slots) end
   local live = load_live(session)
+  local is_counted = live and live.owner ~= new.owner
   if live then
     extend_slots(session, cjson.decode(live.record)[3])
+    live.ending = given(live.ending) or new.ending
+    if live.owner == new.owner then replace_record(session, live, new) end
   elseif call('GET', V2 .. 'closed:' .. session) then
     return {entry_of(session), false}
   else
@@ -96,8 +130,20 @@ function steps.enter(session, new, public_id, reservation, messages)
   add(V2 .. 'expiries', now + LIVE, session, live_expiry)
   facts = live and cjson.decode(live.record)[1] or facts
   for _, key in ipairs(listings_of(facts)) do add(key, 0, kept.place, live_expiry) end
-  count_running(facts, kept, live and 0 or 1, live_expiry)
+  count_running(facts, kept, is_counted and 0 or 1, live_expiry)
   return {entry_of(session, kept), not live}
+end
+
+function steps.save_progress(replica, sessions)
+  for _, one in ipairs(sessions) do
+    local session, total, paused = one[1], milliseconds(one[2]), given(one[3])
+    local live = load_live(session)
+    if live then
+      live.total = math.max(live.total or 0, total)
+      if live.owner == replica then pause(live, paused and milliseconds(paused) or nil) end
+      save_live(session, live)
+    end
+  end
 end
 
 function steps.find(session)
@@ -128,7 +174,7 @@ function steps.claim(session, replica, for_client)
   if for_client then listeners[#listeners + 1], owner = replica, replica end
   local reader, is_granted = live.reader, owner == replica
   live.listeners, live.reader = listeners, is_granted and replica or reader
-  hand_over(session, live, owner)
+  hand_over(session, live, owner, living)
   if not is_granted then return {entry_of(session, live), false, false} end
   local rival = reader ~= replica and living[reader or ''] and reader
   return {entry_of(session, live), rival or false, steps.take_backlog(session)}
@@ -146,43 +192,29 @@ function steps.tell(order, replica)
   return live ~= false
 end
 
--- Gives whether it is the first close, and the record as it was if this one corrects it. Without
--- an expiry, the session is too old to book.
-function steps.close(session, day, facts, figure, expiry, replica, messages)
-  local live, key = load_live(session), V2 .. 'closed:' .. session
+-- Gives what is stored if it was closed before, or else whether this close counts as the first.
+-- Without an expiry, the session is too old to record.
+function steps.close(session, new, expiry, replica, messages, slots)
+  local live = load_live(session)
   if live then
     forget(session, live)
     if live.owner ~= replica then leave_order(live.owner, {'closed', session, null}) end
+  else
+    steps.release(session, slots)
   end
-  if not given(expiry) then return {live ~= false, false} end
-  local before, new = call('GET', key), cjson.decode(figure)
-  if not before then
-    local whose = cjson.decode(facts)
-    expiry = expiry_of(day, expiry)
-    set_until(key, table.concat({day, facts, figure}, '\n'), expiry)
-    add(tenant_key('closed-on', whose[TENANT], day), 0, session, expiry)
-    add_to_totals(whose, day, total_of(new, 1), expiry)
-    post(messages)
-    return {true, false}
-  end
-  local lines = {}
-  for line in before:gmatch('[^\n]+') do lines[#lines + 1] = line end
-  local old = cjson.decode(lines[#lines])
-  if not is_worthier(new, old) then return {false, false} end
-  expiry, lines[4] = expiry_of(lines[1], expiry), figure
-  set_until(key, table.concat(lines, '\n'), expiry)
-  local change = total_of(new, 1)
-  for i, less in ipairs(total_of(old, -1)) do change[i] = change[i] + less end
-  add_to_totals(cjson.decode(lines[2]), lines[1], change, expiry)
-  return {false, before}
+  if not given(expiry) then return live ~= false end
+  local stored = load_closed(session)
+  if not stored then close_first(session, new, expiry, messages) end
+  return stored or true
 end
 
 function steps.read_live(tenant, user, after, most)
   local found = {}
   if tenant == '' then return found end
   for _, place in ipairs(members_after(listing_key(tenant, user), after, most)) do
-    local live = load_live(place:sub(PLACE_DIGITS + 1))
-    if live then found[#found + 1] = {live.record, live.ending} end
+    local session = place:sub(PLACE_DIGITS + 1)
+    local live = load_live(session)
+    if live then found[#found + 1] = view_of(session, live) end
   end
   return found
 end

@@ -1,0 +1,97 @@
+"""How the figures of a closed session merge, and how a store takes them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from proxy.store.packing import PackedHistory, unpack_history
+from proxy.store.records import ClosedSession, Closing, History, Message
+
+Announce = Callable[[History], Sequence[Message]]  # All the messages that tell of a history.
+
+
+def merged(figures: Iterable[ClosedSession]) -> History:
+    """Keeps each figure that is worthier than all with an earlier stamp.
+
+    So the result is the same in any order and under repetition. Figures with no stamp come last.
+    """
+    kept: list[ClosedSession] = []
+    for figure in sorted(figures, key=lambda one: (one.stamp is None, one.stamp or 0)):
+        if not kept or figure.worth > kept[-1].worth:
+            if kept and figure.stamp is not None and figure.stamp == kept[-1].stamp:
+                kept.pop()
+            kept.append(figure)
+    return tuple(kept)
+
+
+def stamped(history: History, now: int) -> History:
+    """Gives the new figures their stamps, which rise even if the clock has gone back."""
+    figures: list[ClosedSession] = []
+    for figure in history:
+        stamp = now if figure.stamp is None else figure.stamp
+        figures.append(figure if stamp == figure.stamp else replace(figure, stamp=stamp))
+        now = max(now, stamp + 1)
+    return tuple(figures)
+
+
+class Rewrite(NamedTuple):
+    expected: PackedHistory
+    before: History
+    after: History
+    withdrawn: Sequence[Message]  # Discarded first, as a new message may have the same id.
+    posted: Sequence[Message]
+
+
+class Histories(ABC):
+    """A first close is one step. Any other merges here, and is stored by compare-and-set."""
+
+    @abstractmethod
+    def _now(self) -> int:
+        """Milliseconds on the store's clock."""
+
+    @abstractmethod
+    async def _close_first(
+        self,
+        history: History,
+        replica: str | None,
+        messages: Sequence[Message],
+        slots: Sequence[str],
+    ) -> Closing | PackedHistory:
+        """Ends the live session. Stores the history and the messages, or gives what is there."""
+
+    @abstractmethod
+    async def _rewrite(self, rewrite: Rewrite) -> bool:
+        """Does nothing, and gives False, unless the stored history is the expected one."""
+
+    async def close(
+        self, closed: ClosedSession, replica: str | None = None, messages: Sequence[Message] = ()
+    ) -> Closing:
+        return await self.merge((replace(closed, stamp=None),), replica, messages, lambda _: ())
+
+    async def merge(
+        self,
+        history: History,
+        replica: str | None,
+        messages: Sequence[Message],
+        announce: Announce,
+        slots: Sequence[str] = (),
+    ) -> Closing:
+        while True:
+            first = stamped(history, self._now())
+            found = await self._close_first(first, replica, [*messages, *announce(first)], slots)
+            if isinstance(found, Closing):
+                return found
+            before = unpack_history(found)
+            # The totals are kept by the stored facts, so those stay.
+            offered = (replace(figure, facts=before[0].facts) for figure in history)
+            after = stamped(merged([*before, *offered]), self._now())
+            if after == before and all(
+                new.stamp == old.stamp for new, old in zip(after, before, strict=True)
+            ):
+                return Closing(False, None, before)
+            said, to_say = announce(before), announce(after)
+            withdrawn = [message for message in said if message not in to_say]
+            posted = [*messages, *(message for message in to_say if message not in said)]
+            if await self._rewrite(Rewrite(found, before, after, withdrawn, posted)):
+                return Closing(False, before[-1] if before[-1] != after[-1] else None, after)

@@ -1,0 +1,20 @@
+-- Format 3, as changes to format 2. A new file is made by running both.
+
+-- `more` is a JSON object: see packing.py. `total`, `paused` and `seen` are in milliseconds.
+ALTER TABLE live ADD COLUMN more TEXT;
+ALTER TABLE live ADD COLUMN total INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE live ADD COLUMN paused INTEGER;
+ALTER TABLE closed ADD COLUMN more TEXT;
+ALTER TABLE totals ADD COLUMN unwatched INTEGER NOT NULL DEFAULT 0;
+
+CREATE TABLE heartbeats (replica TEXT PRIMARY KEY, seen INTEGER NOT NULL) WITHOUT ROWID;
+
+-- Format 2 has each replica's running totals in a note, as {session: [seconds, when]}.
+CREATE TEMP TABLE noted AS
+  SELECT key AS session,
+    max(CAST(json_extract(value, '$[0]') * 1000 + 0.5 AS INTEGER)) AS total,
+    max(json_extract(value, '$[1]') * 1000) AS paused
+  FROM notes, json_each(notes.text) WHERE name GLOB 'totals:*' GROUP BY key;
+UPDATE live SET (total, paused) = (SELECT total, paused FROM noted WHERE session = live.session)
+  WHERE session IN (SELECT session FROM noted);
+DROP TABLE noted;
