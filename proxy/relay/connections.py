@@ -7,6 +7,7 @@ from contextlib import suppress
 from enum import Enum
 from functools import cached_property
 from pathlib import Path
+from time import monotonic
 
 import certifi
 import httpx
@@ -14,7 +15,13 @@ import pyqwest
 from cryptography import x509
 
 from proxy.config.schema import Egress
-from proxy.relay.faults import has_lost_a_dial, is_beyond_http2, is_refused_certificate
+from proxy.relay.faults import (
+    has_lost_a_dial,
+    is_beyond_http2,
+    is_refused_certificate,
+    is_refused_stream,
+    requires_http1,
+)
 from proxy.relay.files import open_files
 from proxy.relay.lane import IDLE_CONNECTIONS, Lane
 from proxy.telemetry.logs import log
@@ -23,6 +30,8 @@ _IDLE_SECONDS = 15  # Less than servers wait, or a POST could meet a connection 
 _CONNECT_SECONDS = 10
 _WINDOW_BYTES = 256 * 1024  # What a provider may send ahead of a slow client.
 _REMEMBERED_ORIGINS = 1024
+_RESENDS = 2  # Of a refused upload. pyqwest does the same for a body that it holds whole.
+_RECONNECT_SECONDS = 2.0
 _UNUSUAL_CERTIFICATE = "its certificate needs CA:FALSE and a subjectAltName"
 # pyqwest obeys HTTP_PROXY unless it is given a proxy, so it gets one that applies to no host.
 _NO_PROXY = pyqwest.Proxy("http://unused.invalid", no_proxy="*,0.0.0.0/0,::/0")
@@ -64,6 +73,15 @@ class Connections(httpx.AsyncBaseTransport):
         return ssl.create_default_context(cadata=self._authorities.decode("ascii", "ignore"))
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        for _ in range(_RESENDS if _is_upload(request) else 0):
+            try:
+                return await self._attempt(request)
+            except httpx.RemoteProtocolError as error:
+                if not is_refused_stream(error):
+                    raise
+        return await self._attempt(request)
+
+    async def _attempt(self, request: httpx.Request) -> httpx.Response:
         origin = f"{request.url.scheme}://{request.url.netloc.decode()}"
         if self._own_authorities and request.url.host in self._own_authorities:
             self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
@@ -75,7 +93,10 @@ class Connections(httpx.AsyncBaseTransport):
             if has_lost_a_dial(error):  # Nothing was sent, and the next lane will not negotiate.
                 self._on_http2.add(origin)
                 lane.retire()
-                return await self.handle_async_request(request)
+                return await self._attempt(request)
+            if way is _Way.NEGOTIATED and requires_http1(error):
+                self._remember(origin, _Way.HTTP1, "it answered HTTP_1_1_REQUIRED")
+                return await self._attempt(request)
             if way is _Way.NEGOTIATED and is_beyond_http2(error):
                 self._remember(origin, _Way.HTTP1, "its headers cannot be read on HTTP/2")
             if way is _Way.OPENSSL or not self._ca_file or not is_refused_certificate(error):
@@ -101,9 +122,29 @@ class Connections(httpx.AsyncBaseTransport):
                 self._on_http2.discard(lane.origin)
                 lane.retire()
             raise
+        except httpx.RemoteProtocolError:
+            self._reconnect(lane)
+            raise
         if lane.is_http2:
             self._on_http2.add(lane.origin)
+        if response.status_code >= 502 or response.status_code == 421:
+            self._reconnect(lane)
         return response
+
+    def _reconnect(self, failing: Lane) -> None:
+        """New calls get new connections, as DNS may have moved away from an edge that fails.
+
+        Open streams stay where they are. Each round whose streams still hold connections open
+        delays the next, so that a provider that fails now and then cannot pile connections up.
+        """
+        now = monotonic()
+        if failing.retired_at or now - failing.opened_at < _RECONNECT_SECONDS:
+            return
+        lanes = [lane for lane in self._watchers if lane.origin == failing.origin]
+        rounds = {lane.retired_at for lane in lanes if lane.retired_at and lane.bodies}
+        if now - failing.opened_at >= _RECONNECT_SECONDS * (1 + len(rounds)):
+            for lane in lanes:
+                lane.retire(now)
 
     def _remember(self, origin: str, way: _Way, cause: str) -> None:
         if self._ways.get(origin) is not way:
@@ -114,7 +155,7 @@ class Connections(httpx.AsyncBaseTransport):
 
     def _lane(self, origin: str, way: _Way, request: httpx.Request) -> Lane:
         # Uploads have connections of their own, or small calls would queue behind their bytes.
-        key = (origin, way, not isinstance(request.stream, httpx.ByteStream))
+        key = (origin, way, _is_upload(request))
         if vacant := self._vacant.get(key):
             return next(iter(vacant))
         if way is _Way.NEGOTIATED and origin in self._on_http2:
@@ -150,6 +191,10 @@ class Connections(httpx.AsyncBaseTransport):
             follow_redirects=False,
             enable_otel=False,  # Its spans would hold URLs.
         )
+
+
+def _is_upload(request: httpx.Request) -> bool:
+    return not isinstance(request.stream, httpx.ByteStream)
 
 
 def _hosts_of_authorities(pem: bytes) -> set[str]:

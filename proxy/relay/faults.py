@@ -43,6 +43,8 @@ def fault_from(error: BaseException) -> UpstreamFault:
         return fault
     if is_beyond_http2(error):
         return bad_reply("headers that are malformed, or over 16 KiB on HTTP/2: set http2: false")
+    if (code := _stream_code(error)) is not None:
+        return bad_reply(f"the HTTP/2 stream was reset with {code.name}")
     if isinstance(error, _MALFORMED) and not isinstance(error, ssl.SSLError | sockets.ProxyError):
         return bad_reply(f"not valid HTTP: {type(error).__name__}")
     # A caller can make some servers drop a connection, so that is not counted as an outage.
@@ -52,10 +54,19 @@ def fault_from(error: BaseException) -> UpstreamFault:
 
 def was_never_sent(error: BaseException) -> bool:
     """For an error that came before the reply's headers."""
-    cause = error.__cause__
-    if isinstance(cause, pyqwest.StreamError):
-        return cause.code is pyqwest.StreamErrorCode.REFUSED_STREAM  # RFC 9113, 8.7.
-    return isinstance(error, _BEFORE_SENDING)
+    return isinstance(error, _BEFORE_SENDING) or is_refused_stream(error) or requires_http1(error)
+
+
+def is_refused_stream(error: BaseException) -> bool:
+    """The server has promised that it did not act on the request (RFC 9113, 8.7).
+
+    pyqwest also gives this code to a stream above the last one that a graceful GOAWAY accepts.
+    """
+    return _stream_code(error) is pyqwest.StreamErrorCode.REFUSED_STREAM
+
+
+def requires_http1(error: BaseException) -> bool:
+    return _stream_code(error) is pyqwest.StreamErrorCode.HTTP_1_1_REQUIRED
 
 
 def is_beyond_http2(error: BaseException) -> bool:
@@ -70,6 +81,10 @@ def has_lost_a_dial(error: BaseException) -> bool:
 
 def is_refused_certificate(error: BaseException) -> bool:
     return isinstance(error, httpx.ConnectError) and "invalid peer certificate" in str(error)
+
+
+def _stream_code(error: BaseException) -> pyqwest.StreamErrorCode | None:
+    return error.__cause__.code if isinstance(error.__cause__, pyqwest.StreamError) else None
 
 
 def _reason(error: BaseException) -> str:

@@ -67,7 +67,8 @@ class Lane:
     ) -> None:
         self.origin = origin
         self.load = 0
-        self.heard = monotonic()
+        self.heard = self.opened_at = monotonic()
+        self.retired_at: float | None = None
         self.bodies: set[_Body] = set()
         self._observed = None
         if isinstance(pool, pyqwest.HTTPTransport):
@@ -117,8 +118,9 @@ class Lane:
         self._count(0)
         return response
 
-    def retire(self) -> None:
-        self._is_trusted = False
+    def retire(self, now: float | None = None) -> None:
+        """It takes no more requests, and closes when those that it has are over."""
+        self.retired_at = self.retired_at or now or monotonic()
         self._count(0)
 
     def release(self, body: "_Body") -> None:
@@ -129,7 +131,7 @@ class Lane:
     async def watch(self) -> None:
         """Runs for as long as the lane is of use."""
         try:
-            while self.load or (self._is_trusted and not self._is_quiet()):
+            while self.load or (self._is_usable and not self._is_quiet()):
                 with suppress(TimeoutError):
                     async with asyncio.timeout(QUIET_SECONDS / 3):
                         await self._doubt.wait()
@@ -162,16 +164,22 @@ class Lane:
             for body in list(self.bodies):
                 await body.aclose()  # Its reader gets an error, and opens the stream again.
 
+    @property
+    def _is_usable(self) -> bool:
+        return self._is_trusted and not self.retired_at
+
     def _is_quiet(self) -> bool:
         return monotonic() - self.heard > QUIET_SECONDS
 
     def _count(self, change: int) -> None:
         self.load = load = self.load + change
         is_http2 = self.is_http2
-        if self._is_trusted and (load < EXCHANGES or is_http2 is False):
+        if self._is_usable and (load < EXCHANGES or is_http2 is False):
             self._vacant[self] = None
         else:
             self._vacant.pop(self, None)
+            if not load:
+                self._doubt.set()  # Wakes `watch`, which closes the lane.
 
         if self._is_closed:
             files = streaming = 0
