@@ -2,7 +2,9 @@
 
 import asyncio
 import atexit
+import json
 import logging
+import re
 import sys
 import traceback
 from contextlib import suppress
@@ -62,6 +64,11 @@ class _Sink:
 _sink = _Sink()
 atexit.register(_sink.flush)
 _LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
+# JSON allows these as they are, but journalctl hides a line that holds a control character or a
+# noncharacter, and some readers end a line at U+2028 or U+2029.
+_PLANE_ENDS = "".join(chr(plane << 16 | end) for plane in range(17) for end in (0xFFFE, 0xFFFF))
+_UNPRINTABLE = re.compile(f"[\x7f-\x9f\u2028\u2029\ufdd0-\ufdef{_PLANE_ENDS}]")
+_JSON_LINE = orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z
 
 
 def _filter(_: object, level: str, event: EventDict) -> EventDict:
@@ -72,10 +79,24 @@ def _filter(_: object, level: str, event: EventDict) -> EventDict:
 
 def _render(_: object, level: str, event: EventDict) -> bytes:
     line = {"time": datetime.now(UTC), "level": level, "event": event.pop("event"), **event}
-    if _sink.console:
+    if _sink.console:  # It shows values by `repr`, which escapes all that is unprintable.
         line["timestamp"] = f"{line.pop('time'):%H:%M:%S}"
         return _sink.console(None, level, line).encode(errors="replace") + b"\n"
-    return orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z)
+    try:
+        encoded = orjson.dumps(line, option=_JSON_LINE)
+    except orjson.JSONEncodeError:  # Half of a surrogate pair, which UTF-8 cannot hold.
+        encoded = orjson.dumps(_well_formed(line), option=_JSON_LINE)
+    if encoded.isascii() and 0x7F not in encoded:
+        return encoded
+    return _UNPRINTABLE.sub(lambda found: json.dumps(found[0])[1:-1], encoded.decode()).encode()
+
+
+def _well_formed(value: object) -> object:
+    if isinstance(value, str):
+        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    if isinstance(value, dict):
+        return {key: _well_formed(item) for key, item in value.items()}
+    return [_well_formed(item) for item in value] if isinstance(value, list) else value
 
 
 def _logger(*processors: Any) -> FilteringBoundLogger:

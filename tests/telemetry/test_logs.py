@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -65,3 +66,45 @@ def test_a_host_keeps_its_logging_and_gets_every_line():
     assert output.returncode == 0, output.stderr
     events = [json.loads(line)["event"] for line in output.stdout.splitlines()]
     assert events == ["first", "from a thread", "second", "usage"]
+
+
+# Every code point, in lines of 4,096.
+EVERYTHING = """
+from proxy.telemetry import logs
+
+logs.configure("info")
+for start in range(0, 0x110000, 0x1000):
+    logs.write_now("usage", user="".join(map(chr, range(start, start + 0x1000))))
+logs.write_now("usage", user="only ASCII\\x7f")
+"""
+
+
+def unprintable(text):
+    """By the rules of systemd's utf8.c, and the separators of lines and paragraphs."""
+    return [
+        code
+        for code in map(ord, set(text))
+        if code < 0x20
+        or 0x7F <= code <= 0x9F
+        or 0xFDD0 <= code <= 0xFDEF
+        or code & 0xFFFE == 0xFFFE
+        or code in (0x2028, 0x2029)
+    ]
+
+
+def test_any_name_is_printable_and_reads_back():
+    output = subprocess.check_output([sys.executable, "-c", EVERYTHING]).decode()
+    assert unprintable(output.replace("\n", "")) == [] and "é" in output
+    *users, plain = (json.loads(line)["user"] for line in output.splitlines())
+    # Surrogates are no text: they are replaced, and the line is kept.
+    assert users.pop(0xD).startswith("".join(map(chr, range(0xD000, 0xD800))) + "\ufffd")
+    assert "".join(users) == "".join(chr(c) for c in range(0x110000) if c >> 12 != 0xD)
+    assert plain == "only ASCII\x7f"
+
+
+def test_any_name_is_printable_on_a_terminal():
+    terminal = "import sys; sys.stdout.isatty = lambda: True"
+    output = subprocess.check_output([sys.executable, "-c", terminal + EVERYTHING]).decode()
+    lines = re.sub(r"\x1b\[\d+m", "", output).split("\n")[:-1]
+    assert len(lines) == 0x111 and not lines[0].startswith("{")
+    assert unprintable("".join(lines)) == []
