@@ -25,12 +25,14 @@ from proxy.dialect.whip_relay import (
     MediaConfig,
     Relay,
 )
-from proxy.errors import ProxyError, account_empty, forbidden, key_refused
+from proxy.errors import ProxyError, account_empty, forbidden, invalid, key_refused
 from proxy.identity.callers import Direction
 from proxy.relay.messages import Answer, Reply, json_reply
 
 _COUNTERED = ".406"  # Ends the id of a session whose server awaits an answer.
 _REMEMBERED_ENDPOINTS = 1000
+# MediaMTX takes whatever follows the first such segment for a session's id.
+_INNER_KEYWORD = re.compile(r"(?<=.)/wh[ie]p(?=/)")
 
 
 def _template(text: str) -> str:
@@ -92,7 +94,11 @@ def _endpoint(call: Call) -> Relay:
         if not (url := getattr(fixed, f"{direction}_url")):
             raise ProxyError(404, "not_found", f"That stream has no endpoint to {direction} on.")
         return Relay(call, url.get_secret_value(), signed=True)
-    path = getattr(config, f"{direction}_path").format(tenant=tenant, stream=stream)
+    template = getattr(config, f"{direction}_path")
+    path = template.format(tenant=tenant, stream=stream)
+    is_ambiguous = len(_INNER_KEYWORD.findall(path)) > len(_INNER_KEYWORD.findall(template))
+    if is_ambiguous and call.route.method != "DELETE":
+        raise invalid("A stream or an account cannot be named whip or whep on this server.")
     return Relay(call, config.base_url + path, signed=True)
 
 

@@ -20,6 +20,7 @@ TENANTS = {
     "other": ALL,
     "narrow": {"streams": {"publish": ["cam-*"], "play": ["cam-1", "lobby"]}},
     "ungranted": {},
+    "whep": ALL,
     "capped": ALL | {"limits": {"concurrent_sessions": 1, "max_session_seconds": 60}},
     "slow": ALL | {"limits": {"create": "1/hour", "control": "1/hour"}},
 }
@@ -36,6 +37,7 @@ def proxy(sim):
     template = "/in/{stream}~{tenant}/whip?app=live"
     upstreams = {
         "live": upstream("whip", sim, follow=False),  # These tests count requests.
+        "deep": upstream("whip", sim, mount="/deep", publish_path="/in/{tenant}/{stream}/whip"),
         "own": upstream(
             "whip", sim, mount="/own", follow=False, publish_path=template, fixed_streams=fixed
         ),
@@ -71,6 +73,16 @@ def test_each_tenant_has_its_own_namespace(http, sim):
     assert http.delete("/cam/whip", headers=OTHER).status_code == 404
     assert http.offer("/cam/whip", OTHER).status_code == 201
     assert streams(sim) == ["acme/cam", "other/cam"]
+
+
+def test_a_name_that_the_server_would_take_for_its_endpoint_is_refused(http, sim):
+    refused = [(f"/{name}/{end}", ACME) for name in ("whip", "whep") for end in ("whip", "whep")]
+    for path, caller in [*refused, ("/deep/cam/whip", bearer("whep"))]:
+        reply = http.offer(path, caller)
+        assert reply.status_code == 400 and "named whip or whep" in reply.text, path
+    assert sim.requests() == []
+    for path, caller in [("/whip2", ACME), ("/own/whip", ACME), ("/cam", bearer("whep"))]:
+        assert http.offer(f"{path}/whip", caller).status_code == 201, path
 
 
 def test_templates_and_fixed_streams(http, sim):
