@@ -9,6 +9,7 @@ import pytest
 from decart import DecartClient
 from httpx_sse import connect_sse
 
+from tests.support.leaks import assert_absent
 from tests.support.offers import CANDIDATE, OFFER
 from tests.support.processes import Simulator, run_command
 from tests.support.proxies import Proxy, auth, configuration, key_of, upstream
@@ -145,8 +146,8 @@ def test_no_reply_shows_the_provider(proxy, simulator):
     call(410, "GET", session.events)
     simulator.control("PATCH", "/settings", {"available": False})
     assert call(503, "POST", SESSIONS, OFFERED).headers["retry-after"] == "5"
-    for telltale in ("decart", "lucy", raw.lower(), "marked", f"127.0.0.1:{simulator.port}"):
-        assert not [text for text in shown if telltale in text.lower()]
+    telltales = ("decart", "lucy", raw, "marked", f"127.0.0.1:{simulator.port}")
+    assert_absent(telltales, "\n".join(shown), ignore_case=True)
 
 
 def test_a_10_mb_image_passes_and_is_logged_only_when_switched_on(proxy, replica, simulator):

@@ -8,6 +8,7 @@ from aiortc import RTCSessionDescription
 
 from proxy.devkit.media import parse_candidate
 from tests.devkit.simulators.decart_client import camera, dial, until_tinted
+from tests.support.leaks import assert_absent
 from tests.support.offers import CANDIDATE
 from tests.support.processes import free_port
 from tests.support.proxies import auth, key_of, upstream
@@ -69,8 +70,8 @@ async def test_the_provider_does_not_show_and_the_clients_own_words_are_kept(pro
     assert room["token"].startswith("decart-lk-")
     assert room["livekit_url"] == f"{decart.url.replace('http', 'ws')}/livekit"
     shown = json.dumps(socket.heard) + socket.connection.close_reason
-    shown = shown.replace(prompt, "").replace(room["token"], "").lower()
-    assert not any(word in shown for word in ("decart", "lucy", "marked"))
+    shown = shown.replace(prompt, "").replace(room["token"], "")
+    assert_absent(("decart", "lucy", "marked"), shown, ignore_case=True)
     assert closing_record(proxy, room["session_id"])["reason"] == "moderation_violation"
 
 
@@ -224,7 +225,7 @@ async def test_the_providers_refusals(proxy, decart, mount, settings, close, log
         assert await socket.closed() == close
     shown = (json.dumps(socket.heard) + socket.connection.close_reason).lower()
     assert socket.heard[0]["type"] == "error"
-    assert not any(word in shown for word in ("decart", "lucy", "key", "credit", "not allowed"))
+    assert_absent(("decart", "lucy", "key", "credit", "not allowed"), shown)
     request_id = socket.connection.response.headers["x-request-id"]
     [line] = await eventually(lambda: proxy.logs("request", request_id=request_id))
     assert line.get("error") == logged

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import httpx
 
+from tests.support.leaks import assert_absent
 from tests.support.offers import OFFER
 from tests.support.proxies import key_of
 from tests.support.whip_peers import FRAGMENT, SDP
@@ -44,16 +45,15 @@ class Audited(httpx.Client):
         return self.patch(url, content=body, headers=headers)
 
     def _audit(self, reply):
-        shown = f"{reply.headers.multi_items()} {reply.read().decode('latin-1')}".lower()
-        assert [word for word in self._private() if word.lower() in shown] == []
+        shown = f"{reply.headers.multi_items()} {reply.read().decode('latin-1')}"
+        assert_absent(self._private(), shown, ignore_case=True)
         assert reply.status_code != 500
         urls = f"{reply.url.path}/{reply.headers.get('location', '')}"
         self.sealed |= {part for part in urls.split("/") if len(part) > 50}
 
     def check_log(self, proxy, *private):
         assert proxy.logs("request")
-        secrets = ["MARKED", "a=ice-", "v=0", "ek_", *private, *self.sealed]
-        assert [secret for secret in secrets if secret in proxy.output] == []
+        assert_absent(["MARKED", "a=ice-", "v=0", "ek_", *private, *self.sealed], proxy.output)
 
 
 @contextmanager
@@ -75,12 +75,12 @@ def whip_client(proxy, sim):
     with Audited(proxy, private) as http:
         yield http
         left = sim.control("GET", "/sessions")
-        http.check_log(proxy, *(session["id"] for session in left))
     sim.forget()
     sim.control("DELETE", "/settings")
     for stream in {session["stream"] for session in left}:
         directly(sim, "DELETE", f"/{stream}/whip")
     sim.forget()
+    http.check_log(proxy, *(session["id"] for session in left))
 
 
 def directly(sim, method, path, **options):
