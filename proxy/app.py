@@ -15,6 +15,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from proxy.admin import tenant_routes
 from proxy.config.schema import Config
 from proxy.pipeline.host_login import Authenticate
+from proxy.relay.mounting import with_whole_path
 from proxy.service import Service
 
 _CLIENT_HEADERS = {
@@ -73,7 +74,7 @@ class _App(Starlette):
         if scope["type"] != "lifespan":
             if not self._service.is_running:  # A mounted app gets no lifespan.
                 await self._service.start()
-            prefix = self._service.prefix
+            scope, prefix = with_whole_path(scope), self._service.prefix
             if prefix and not scope.get("root_path") and scope["path"].startswith(prefix + "/"):
                 scope["root_path"] = prefix  # The gateway has left it on.
         try:

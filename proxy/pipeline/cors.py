@@ -48,6 +48,7 @@ def answer_unrouted(client: Client, matches: list[Match]) -> Reply:
     """Answers a preflight, and refuses anything else. `matches` are the routes of its path."""
     if not matches:
         raise ProxyError(404, "no_route", "There is no such route.")
+    client.trace.template = matches[0].upstream.config.mount + matches[0].route.path
     methods = ", ".join(dict.fromkeys([*(match.route.method for match in matches), "OPTIONS"]))
     client.extra_headers = [("allow", methods)]
     if client.method != "OPTIONS":

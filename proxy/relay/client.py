@@ -6,7 +6,7 @@ from itertools import chain
 from time import perf_counter
 from urllib.parse import quote
 
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from proxy.errors import ClientLeft, ProxyError
 from proxy.relay.messages import Body, Headers, Reply
@@ -22,6 +22,7 @@ _ALWAYS = [(b"x-content-type-options", b"nosniff"), (b"vary", b"Origin")]
 class Client:
     __slots__ = (
         "_held",
+        "_next_message",
         "afterwards",
         "cors",
         "extra_headers",
@@ -47,9 +48,8 @@ class Client:
         for raw_name, raw_value in scope["headers"]:
             name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
             self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
-        self.trace = Trace(
-            self.headers.get("x-request-id", ""), self.headers.get("traceparent", "")
-        )
+        self.trace = Trace(self.headers)
+        self.trace.scheme = "https" if scope.get("scheme") in ("https", "wss") else "http"
         self.trace.fields["method"] = self.method
         self.status = 0  # Until a reply has begun.
         self.cors: Headers = []
@@ -57,6 +57,7 @@ class Client:
         # Work that goes on after the reply, on this request's budgets.
         self.afterwards: asyncio.Task[None] | None = None
         self._held: dict[tuple[Pool, Owner], int] = {}
+        self._next_message: asyncio.Future[Message] | None = None
 
     @property
     def is_websocket(self) -> bool:
@@ -88,6 +89,8 @@ class Client:
         for (budget, owner), amount in self._held.items():
             budget.give_back(owner, amount)
         self._held.clear()
+        if self._next_message:
+            self._next_message.cancel()
 
     async def read(self, limit: int, seconds: float, memory: Pool, owner: Owner) -> Body:
         """Reads the body, paying for it from `memory` before it is buffered."""
@@ -114,13 +117,26 @@ class Client:
                     afford(len(body) + len(chunk := message.get("body", b"")))
                     body += chunk
                     if not message.get("more_body"):
+                        self._listen_for_disconnect()
                         return body
         except TimeoutError:
             raise ProxyError(408, "too_slow", f"The body took more than {seconds:g} s.") from None
         finally:
             self.trace.client_seconds = perf_counter() - start
 
+    def _listen_for_disconnect(self) -> None:
+        """uvicorn reports a disconnect at once when asked, so `has_left` can simply ask it.
+
+        A host's middleware needs an unknown number of turns of the loop to pass that on. It is
+        asked ahead of time, while the provider works. Only a POST can leave something to undo.
+        """
+        source = getattr(self.receive, "__module__", None) or ""
+        if self.method == "POST" and not source.startswith("uvicorn."):
+            self._next_message = asyncio.ensure_future(self.receive())
+
     async def has_left(self) -> bool:
+        if message := self._next_message:
+            return message.done() and message.result()["type"] == "http.disconnect"
         try:
             async with asyncio.timeout(0):
                 return bool((await self.receive())["type"] == "http.disconnect")

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import re
+from collections.abc import Mapping
 from random import getrandbits
 from time import perf_counter
 from typing import Any
@@ -33,10 +34,12 @@ class Trace:
         "upstream_seconds",
     )
 
-    def __init__(self, request_id: str | None = None, traceparent: str = "") -> None:
-        """`request_id` is the caller's, maybe empty. It is None for a call of the proxy's own."""
+    def __init__(self, headers: Mapping[str, str] | None = None) -> None:
+        """A call of the proxy's own has no `headers`."""
         spans = traces.spans
-        self._span = spans.serve(traceparent) if spans and request_id is not None else None
+        self._span = spans.serve(headers) if spans and headers is not None else None
+        headers = headers or {}
+        request_id, traceparent = headers.get("x-request-id"), headers.get("traceparent")
         self.template = ""  # The route's path, with its parameters unfilled.
         self.scheme = "http"
         self.start = perf_counter()

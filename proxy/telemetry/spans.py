@@ -6,10 +6,9 @@ from contextvars import ContextVar
 from typing import Any
 from urllib.parse import urlsplit
 
-from opentelemetry import trace
+from opentelemetry import propagate, trace
 from opentelemetry.context import Context
 from opentelemetry.trace import Span, SpanKind, StatusCode, TracerProvider
-from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from proxy.errors import UpstreamFault
 
@@ -21,7 +20,6 @@ _ATTRIBUTES = {
     "tenant": "signaling_proxy.tenant",
     "session": "signaling_proxy.session",
 }
-_W3C = TraceContextTextMapPropagator()
 
 
 class ServerSpan:
@@ -63,10 +61,12 @@ class Spans:
     def __init__(self, provider: TracerProvider) -> None:
         self._tracer = provider.get_tracer("signaling-proxy")
 
-    def serve(self, traceparent: str) -> ServerSpan:
-        """Inside a host application's span, that is the parent. It has read the header already."""
-        is_inside = trace.get_current_span().is_recording()
-        parent = None if is_inside else _W3C.extract({"traceparent": traceparent}, Context())
+    def serve(self, headers: Mapping[str, str]) -> ServerSpan:
+        """The parent is a host application's span, sampled or not, or else the caller's."""
+        parent, current = None, trace.get_current_span().get_span_context()
+        if not current.is_valid:
+            # Baggage is passed on to nobody, and each bad entry in it would be logged.
+            parent = propagate.extract({**headers, "baggage": ""}, Context())
         serving = ServerSpan(self._tracer.start_span("HTTP", parent, SpanKind.SERVER))
         _serving.set(serving)
         return serving

@@ -28,9 +28,13 @@ def start() -> None:
     provider = api.get_tracer_provider() if api else None
     if not api or isinstance(provider, api.ProxyTracerProvider | api.NoOpTracerProvider):
         provider = _own_provider = _from_environment()
-    if provider:
+    if not provider:
+        return
+    try:
         from proxy.telemetry.spans import Spans
-
+    except ValueError:  # OpenTelemetry loads the propagators when it is imported.
+        log.warning("traces_off", cause="OTEL_PROPAGATORS names a propagator that is not installed")
+    else:
         spans = Spans(provider)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -12,7 +13,7 @@ import pytest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
-from tests.support.processes import free_port
+from tests.support.processes import ROOT, free_port
 from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.scripted import CREATE, SESSIONS, Session
 
@@ -53,12 +54,14 @@ def run(scripted, collector):
     scripted.emit(b"data: {}\n\n", close=True)
     with Proxy(config | {"log": {"prompts": True}}, env=env) as proxy:
         joined = auth("acme") | {"traceparent": f"00-{TRACE_ID}-{PARENT_ID}-01"}
+        joined["tracestate"] = "shop=a1,edge=b2"
         unsampled = auth("acme") | {"traceparent": f"00-{'1' * 32}-{PARENT_ID}-00"}
         session = Session(proxy.http, joined, prompt="prompt-MARKED")
         proxy.http.get(session.events)
         proxy.http.patch(session.path, json={}, headers=unsampled)
         proxy.http.post(f"/down{SESSIONS}", json=CREATE, headers=auth("acme"))
         proxy.http.request("PURGE", "/path-MARKED?query=MARKED")
+        proxy.http.options(session.path)
         fingerprint = proxy.log_of(session.reply)["session"]
         assert proxy.stop() == 0
     batches = [
@@ -84,6 +87,7 @@ def pair(run, name):
 def test_a_request_and_its_call_join_the_callers_trace(run, scripted):
     server, client = pair(run, f"POST {SESSIONS}")
     assert (server.trace_id.hex(), server.parent_span_id.hex()) == (TRACE_ID, PARENT_ID)
+    assert server.trace_state == client.trace_state == "shop=a1,edge=b2"
     assert attributes_of(server) == {
         "http.request.method": "POST",
         "http.response.status_code": 201,
@@ -111,6 +115,7 @@ def test_streams_failures_and_unknown_routes(run):
     assert server.status.code == client.status.code == Status.STATUS_CODE_ERROR
     assert attributes_of(server)["error.type"] == "unreachable"
     assert attributes_of(client)["error.type"] == "ConnectError"
+    assert f"OPTIONS {SESSIONS}/{{id}}" in [span.name for span in run.spans]
     (unknown,) = [span for span in run.spans if span.name == "HTTP"]
     assert attributes_of(unknown)["http.request.method"] == "_OTHER" and not unknown.status.code
 
@@ -152,6 +157,23 @@ def test_variables_that_cannot_be_obeyed_are_named():
     assert line["level"] == "warning" and "signaling-proxy[otel]" in line["cause"]
     (line,) = python(OFF, **ENDPOINT, EXPORTER_OTLP_PROTOCOL="grpc")
     assert "http/protobuf" in line["cause"]
+    (line,) = python(OFF.partition(" and not")[0], **ENDPOINT, PROPAGATORS="misspelt")
+    assert "OTEL_PROPAGATORS" in line["cause"]
+
+
+LOW_IDS = """
+from proxy.telemetry import traces
+traces.start()
+headers = [{"traceparent": f"00-{number:032x}-{'1' * 16}-01"} for number in range(1, 1001)]
+print(sum(traces.spans.serve(one).span.is_recording() for one in headers))
+"""
+
+
+def test_the_documented_variables_keep_callers_from_forcing_samples():
+    (advice,) = re.findall(r"^export OTEL_.*", (ROOT / "docs/operations.md").read_text(), re.M)
+    variables = ENDPOINT | dict(re.findall(r"OTEL_(\w+)=(\S+)", advice))
+    assert python(LOW_IDS, **variables)[0] < 20
+    assert python(LOW_IDS, **variables | {"PROPAGATORS": "tracecontext"}) == [1000]
 
 
 HOST = """
