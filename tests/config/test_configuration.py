@@ -10,7 +10,8 @@ from proxy.providers import SECTIONS, load_config
 from tests.config.documents import HASH, VALID, WEBHOOK, changed
 from tests.support.processes import ROOT
 
-EXAMPLES = sorted(set(ROOT.glob("config/*.yaml")) - {ROOT / "config/envoy.yaml"})
+GATEWAYS = {ROOT / "config/envoy.yaml", ROOT / "config/traefik.yaml"}
+EXAMPLES = sorted(set(ROOT.glob("config/*.yaml")) - GATEWAYS)
 
 
 def with_environment(path, monkeypatch):

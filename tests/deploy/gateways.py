@@ -2,14 +2,14 @@
 
 import re
 import ssl
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
 
 from tests.support.certificates import self_signed
-from tests.support.processes import ROOT, Server, free_port, program
+from tests.support.processes import ROOT, Server, accepts, free_port, program
 from tests.support.proxies import Proxy, auth
 
 
@@ -75,6 +75,23 @@ def haproxy(folder, port, replicas):
     server = Server([program("haproxy"), "-db", "-f", path], port)
     server.plain_url = f"http://127.0.0.1:{plain_port}/ai"
     return server
+
+
+def traefik(folder, port, replicas):
+    changes = _tls_files(folder) | {
+        '":443"': f'"127.0.0.1:{port}"',
+        "/etc/traefik/": f"{folder}/",
+    }
+    path = _write("traefik.yaml", folder, replicas, changes)
+    server = Server([program("traefik"), "--configfile", path], port)
+    # It listens before it has read its routes.
+    server.is_up = lambda: accepts(port) and _serves(f"https://127.0.0.1:{port}/ai/client.js")
+    return server
+
+
+def _serves(url):
+    with suppress(httpx.TransportError):
+        return httpx.get(url, verify=False).is_success
 
 
 @dataclass

@@ -18,7 +18,7 @@ from httpx_sse import connect_sse
 from websockets.asyncio.client import connect  # The threaded one can hang on TLS 1.3.
 from websockets.exceptions import InvalidStatus
 
-from tests.deploy.gateways import behind, caddy, envoy, haproxy, nginx
+from tests.deploy.gateways import behind, caddy, envoy, haproxy, nginx, traefik
 from tests.support.offers import CANDIDATE
 from tests.support.payments import Wallet, decode_header, session_form
 from tests.support.processes import Simulator, run_command
@@ -26,7 +26,7 @@ from tests.support.proxies import configuration, key_of, upstream
 from tests.support.sessions import CREATE, SESSIONS, events_url
 from tests.support.waiting import wait_until
 
-GATEWAYS = {gateway.__name__: gateway for gateway in (nginx, envoy, caddy, haproxy)}
+GATEWAYS = {gateway.__name__: gateway for gateway in (nginx, envoy, caddy, haproxy, traefik)}
 # Above nginx's 60 s of silence, the 50 s of Debian's HAProxy, and Envoy's 15 s for a whole reply.
 SILENCE_SECONDS = 65
 
@@ -171,7 +171,8 @@ def test_the_logs_join_and_believe_no_address_that_a_client_claims(site):
         lambda: [line for one in site.replicas for line in one.logs(request_id=request_id)]
     )
     assert line["client"] == "127.0.0.2"
-    assert int(logged(site, request_id)["status"]) == 404
+    entry = logged(site, request_id)
+    assert int(entry.get("status") or entry["DownstreamStatus"]) == 404
 
 
 def logged(site, text):
@@ -231,7 +232,7 @@ async def test_no_failure_puts_a_secret_into_the_log(site):
 
     site.gateway.stop()
     log = site.gateway.output
-    assert re.search(r'"status":"?50[23]', log)
+    assert re.search(r'"(status|DownstreamStatus)":"?50[23]', log)
     secrets = [token, created.json()["session_id"], created.json()["events"]["event_token"]]
     assert [word for word in (*secrets, "MARKED", "/v1/") if word[:30] in log] == []
 

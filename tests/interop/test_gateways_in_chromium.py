@@ -2,12 +2,12 @@
 
 import pytest
 
-from tests.deploy.gateways import behind, caddy, envoy, haproxy, nginx
+from tests.deploy.gateways import behind, caddy, envoy, haproxy, nginx, traefik
 from tests.web.conftest import browser, tenant_app  # noqa: F401 (fixtures)
 from tests.web.tabs import Tab, deployment
 
 
-@pytest.mark.parametrize("gateway", [nginx, envoy, caddy, haproxy])
+@pytest.mark.parametrize("gateway", [nginx, envoy, caddy, haproxy, traefik])
 def test_video_a_prompt_and_a_large_image(gateway, browser, tenant_app, decart, redis, tmp_path):  # noqa: F811
     config = deployment(decart, tenant_app, storage=redis.url, storage_prefix=gateway.__name__)
     with (
