@@ -74,6 +74,8 @@ def test_versions_and_schema_follow_their_sources():
     chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert chart["version"] == chart["appVersion"] == project["version"]
+    client = json.loads((ROOT / "proxy/web/package.json").read_text())
+    assert client["version"] == project["version"]
     keys = json.loads((CHART / "values.schema.json").read_text())["properties"].keys()
     assert keys - {"global"} == yaml.safe_load((CHART / "values.yaml").read_text()).keys()
 
