@@ -18,7 +18,7 @@ test: lint ## Run every check and test
 	$(BIN)/pytest -q -n 4 --dist loadfile --ignore tests/interop
 
 interop: .venv/interop.installed .venv/programs.installed $(BIN)/promtool ## Test with real gateways, media servers, Firefox and Kubernetes (Linux, as root)
-	@scripts/require redis-server nginx haproxy janus turnserver firefox-esr chromium ip npm git openssl
+	@scripts/require redis-server nginx haproxy janus turnserver firefox-esr chromium ip npm git openssl systemd-analyze /bin/kill
 	npm ci --prefix tests/web --silent --ignore-scripts
 	npm ci --prefix tests/interop --silent --ignore-scripts
 	$(BIN)/pytest -q -n 3 --dist loadfile tests/interop
