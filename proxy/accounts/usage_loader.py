@@ -1,39 +1,86 @@
-"""Books in a store what the logs show. Doing so again changes nothing."""
+"""Records in a store what the logs show. Doing so again changes nothing."""
 
 import asyncio
+import secrets
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
 from typing import Literal
 
-from proxy.accounts.usage_totals import Session
+from proxy.accounts import webhook_deliveries
+from proxy.accounts.scopes import scope_keys
+from proxy.accounts.usage_history import history_of
+from proxy.accounts.usage_reader import Record
+from proxy.accounts.usage_totals import Delivered, Session, Totals, at_least
 from proxy.store.interface import Store
+from proxy.store.records import LiveSession, Progress
 
-Result = Literal["added", "corrected", "known", "live", "unbounded", "expired"]
+Result = Literal["added", "corrected", "known", "entered", "live", "unbounded", "expired"]
 
+LOADED_NOTE = "usage-loaded"  # When it changes, replicas look at their budgets again.
+OWNER = "load-usage"  # It has no heartbeat, so a replica adopts its sessions.
 _AT_ONCE = 50  # Few enough to leave a shared store to the replicas in between.
 _LATE_START_SECONDS = 900  # A cap runs from the first frame, and not from the create.
 
 
-async def load(store: Store, sessions: Sequence[Session]) -> Counter[Result]:
+async def load_records(store: Store, records: Iterable[Record]) -> Counter[Result]:
+    """Takes parsed log lines of any kind."""
+    totals = Totals()
+    for record in records:
+        if record.get("event") in ("usage", webhook_deliveries.EVENT):
+            totals.add(record)
+    return await load(store, totals)
+
+
+async def load(store: Store, totals: Totals) -> Counter[Result]:
     results: Counter[Result] = Counter()
-    for start in range(0, len(sessions), _AT_ONCE):
-        batch = sessions[start : start + _AT_ONCE]
-        results.update(await asyncio.gather(*(_load(store, session) for session in batch)))
+    names = list(totals.sessions)
+    for start in range(0, len(names), _AT_ONCE):
+        loads = (
+            _load(store, totals.sessions[name], totals.deliveries.get(name, ()))
+            for name in names[start : start + _AT_ONCE]
+        )
+        results.update(await asyncio.gather(*loads))
+    if results.keys() & {"added", "corrected", "entered"}:
+        await store.write_note(LOADED_NOTE, secrets.token_hex(8), 3600)
     return results
 
 
-async def _load(store: Store, session: Session) -> Result:
-    closed, fingerprint = session.outcome(), session.facts.session
-    if not session.has_ended and (await store.find(fingerprint)).live:
-        return "live"
-    if not closed:
+async def _load(store: Store, session: Session, deliveries: Collection[Delivered]) -> Result:
+    entry, best = await store.find(session.facts.session), session.outcome()
+    if not session.has_ended:
+        if entry.live:
+            await _save_progress(store, session)
+            return "live"
+        if entry.closed:
+            best = at_least(entry.closed, session.running)
+            if best == entry.closed:
+                return "known"
+        elif not best or time.time() < best.ended + _LATE_START_SECONDS:
+            # It may be running, and once closed it would never be followed again.
+            return await _enter(store, session) or ("live" if best else "unbounded")
+    if not best:
         return "unbounded"
-    if not session.has_ended and time.time() < closed.ended + _LATE_START_SECONDS:
-        return "live"  # Or it may be, and once closed it would never be followed again.
-    closing = await store.close(closed)
-    if closing.replaced:
-        return "corrected"
-    if not (await store.find(fingerprint)).closed:
+    history = history_of(session, best, deliveries, entry.closed)
+    closing = await store.merge(history, None, (), lambda _: ())
+    if not closing.history:
         return "expired"
-    return "added" if closing.is_first else "known"
+    return "added" if closing.is_first else "corrected" if closing.replaced else "known"
+
+
+async def _enter(store: Store, session: Session) -> Result | None:
+    """None if the logs do not say how to follow it."""
+    if not (start := session.start):
+        return None
+    facts = session.facts
+    slots = scope_keys(facts.tenant, facts.user, facts.upstream)
+    live = LiveSession(facts, start.begun, slots, start.sealed, cap=start.cap)
+    entry, is_new = await store.enter(live, "", OWNER)
+    await _save_progress(store, session)
+    return "entered" if is_new else "live" if entry.live else "known"
+
+
+async def _save_progress(store: Store, session: Session) -> None:
+    """The pause counts only until a replica owns the session."""
+    progress = Progress(session.running, paused_at=session.last_seen)
+    await store.save_progress(OWNER, {session.facts.session: progress})

@@ -1,16 +1,37 @@
-"""Folds usage records into totals. Neither their order nor their repetition changes the result."""
+"""Adds up usage records. Neither their order nor their repetition changes the result."""
 
 import sys
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from typing import NamedTuple, get_args
 
+from proxy.accounts import webhook_deliveries
 from proxy.accounts.usage_reader import Record
 from proxy.store.records import Basis, ClosedSession, Facts
 
 _IS_FINAL = {"started": False, "running": False, "ended": True, "billed": True}
+
+
+class Start(NamedTuple):
+    """What a replica needs to follow a session that the store does not know."""
+
+    begun: float
+    sealed: str
+    cap: float | None
+
+
+class Delivered(NamedTuple):
+    """A figure that a receiver has taken. Release 0.2.0's events have no rank."""
+
+    at: float
+    basis: Basis
+    rank: int | None
+    seconds: float
+    previous_seconds: float | None  # None for a `session.ended`.
 
 
 @dataclass(slots=True)
@@ -18,28 +39,42 @@ class Session:
     """What the logs say of one session."""
 
     facts: Facts
-    closed: ClosedSession | None = None  # The worthiest figure, as the store would have it.
+    figures: dict[ClosedSession, float] = field(default_factory=dict)  # When each was first logged.
     running: float = 0
     cap: float | None = None
     # Release 0.1.0 states no bounds for an end without a figure.
     bare_end: tuple[float, str] | None = None
+    start: Start | None = None  # Kept only while no end is known.
+    last_seen: float = 0  # The time of its last record before the end.
+    logs_deliveries: bool = False  # It began on a release that logs what receivers have taken.
 
     @property
     def has_ended(self) -> bool:
-        return bool(self.closed or self.bare_end)
+        return bool(self.figures or self.bare_end)
+
+    @property
+    def closed(self) -> ClosedSession | None:
+        """The worthiest figure, as the store would have it."""
+        if not self.figures:
+            return None
+        best = max(self.figures, key=lambda figure: figure.worth)
+        return at_least(replace(best, facts=self.facts), self.running)
 
     def outcome(self) -> ClosedSession | None:
         """Without a figure it is an estimate, or None if nothing bounds that."""
-        if self.closed:
-            return replace(self.closed, facts=self.facts)
+        if closed := self.closed:
+            return closed
         ended, reason = self.bare_end or (None, "")
         lasted = None if ended is None else round(ended - self.facts.started, 3)
         bounds = [bound for bound in (self.cap, lasted) if bound is not None]
         if not bounds:
             return None
         most = max(self.running, min(bounds))
+        # With no end, all beyond the last total is a guess, which must not spend a budget.
+        unwatched = 0 if ended else round(most - self.running, 3)
         ended = ended or self.facts.started + most
-        return ClosedSession(self.facts, ended, self.running, most, "estimate", reason or None)
+        estimate = ClosedSession(self.facts, ended, self.running, most, "estimate", reason or None)
+        return replace(estimate, unwatched=unwatched)
 
     def column(self, name: str) -> str | None:
         if name == "started":
@@ -85,10 +120,12 @@ class Totals:
     ) -> None:
         self._first_day, self._last_day, self._tenants = first_day, last_day, tenants
         self.sessions: dict[str, Session] = {}
+        self.deliveries: dict[str, list[Delivered]] = {}  # By session.
 
     def add(self, record: Record) -> None:
         """Raises ValueError, TypeError or KeyError, and changes nothing, if it is malformed."""
-        if record.get("event") == "webhook_delivered":
+        if record.get("event") == webhook_deliveries.EVENT:
+            self._add_delivery(record)
             return
         started = _moment(record["started"])
         facts = _facts(record, int(started.timestamp()))
@@ -96,7 +133,8 @@ class Totals:
         is_final = _IS_FINAL[record["phase"]]
         ended = _end_of(record) if is_final else None
         closed = _closed(record, facts, ended) if is_final else None
-        reason = _name(record.get("reason"))
+        reason, start = _name(record.get("reason")), _start(record.get("live"))
+        logged = _time_of(record) or ended or facts.started
 
         if not self._first_day <= started.date() <= self._last_day:
             return
@@ -106,9 +144,14 @@ class Totals:
             session = self.sessions[facts.session] = Session(facts)
         elif facts != session.facts:
             session.facts = _merged(session.facts, facts)
+        session.logs_deliveries |= "live" in record
         if closed:
-            session.closed = max(closed, session.closed or closed, key=_precedence)
+            session.figures[closed] = min(logged, session.figures.get(closed, logged))
+            session.start = None
             return
+        session.last_seen = max(session.last_seen, logged)
+        if start and not session.has_ended:
+            session.start = min(start, session.start or start, key=lambda one: one[:2])
         if record["phase"] == "running":
             session.running = max(session.running, seconds or 0)
         if cap is not None:
@@ -122,6 +165,31 @@ class Totals:
         for session in self.sessions.values():
             totals[tuple(map(session.column, columns))].add(session)
         return dict(sorted(totals.items(), key=lambda item: [name or "" for name in item[0]]))
+
+    def _add_delivery(self, record: Record) -> None:
+        seconds, basis, rank = _figure(record["seconds"]), record["basis"], record.get("rank")
+        if seconds is None or basis not in get_args(Basis) or rank not in (None, 0, 1, 2):
+            raise ValueError
+        previous = _figure(record.get("previous_seconds"))
+        line = Delivered(_unix_time(record["at"]), basis, rank, seconds, previous)
+        self.deliveries.setdefault(record["session"], []).append(line)
+
+
+def at_least(closed: ClosedSession, running: float) -> ClosedSession:
+    """An estimate is never below a total that the provider reported while the session ran."""
+    if closed.basis != "estimate" or closed.seconds >= running:
+        return closed
+    most = max(closed.max_seconds, running)
+    unwatched = min(closed.unwatched, round(most - running, 3))
+    return replace(closed, seconds=running, max_seconds=most, unwatched=unwatched, stamp=None)
+
+
+def _start(live: Record | None) -> Start | None:
+    if live is None:
+        return None
+    if not isinstance(sealed := live["sealed"], str) or not sealed.isascii():
+        raise ValueError
+    return Start(_unix_time(live["begun"]), sealed, _figure(live.get("cap")))
 
 
 def _facts(record: Record, started: int) -> Facts:
@@ -145,6 +213,13 @@ def _merged(known: Facts, new: Facts) -> Facts:
     )
 
 
+def _time_of(record: Record) -> float | None:
+    """A collector may have moved or rewritten it."""
+    with suppress(LookupError, TypeError, ValueError):
+        return _moment(record["time"]).timestamp()
+    return None
+
+
 def _end_of(record: Record) -> float | None:
     """Release 0.1.0 has only the line's own time, and on a terminal not even that."""
     text = record.get("ended") or record.get("time")
@@ -160,15 +235,16 @@ def _closed(record: Record, facts: Facts, ended: float | None) -> ClosedSession 
     if least is None or most is None:
         return None
     is_billed = record["phase"] == "billed" and basis != "estimate"
-    reason = _name(record.get("reason"))
+    reason, unwatched = _name(record.get("reason")), _figure(record.get("unwatched_seconds")) or 0
     return ClosedSession(
-        facts, ended or facts.started + most, least, most, basis, reason, is_billed
+        facts, ended or facts.started + most, least, most, basis, reason, is_billed, unwatched
     )
 
 
-def _precedence(closed: ClosedSession) -> tuple[object, ...]:
-    """Of two that are worth the same, the store keeps the first."""
-    return closed.worth, -closed.ended, -closed.max_seconds, closed.basis, closed.reason or ""
+def _unix_time(value: float) -> float:
+    if not 0 < value < 1e11:
+        raise ValueError
+    return float(value)
 
 
 def _figure(value: object) -> float | None:

@@ -20,6 +20,7 @@ _RESULTS: dict[Result, str] = {
     "added": "Added",
     "corrected": "Corrected",
     "known": "Already in the store",
+    "entered": "Entered as live, for a replica to check",
     "live": "Left out, as they may still be live",
     "unbounded": "Left out, with neither an end nor a cap",
     "expired": "Left out, as older than usage_retention_days",
@@ -50,7 +51,7 @@ async def _load(config: Config, totals: Totals) -> Counter[Result]:
     store = open_store(config.model_copy(update={"storage_timeout_seconds": patience}), Metrics())
     await store.start()
     try:
-        return await load(store, list(totals.sessions.values()))
+        return await load(store, totals)
     except StoreDown:
         message = "storage: the store is down. What has been loaded stays; run this again"
         raise UsageError(message) from None

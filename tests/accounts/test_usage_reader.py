@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from proxy.accounts.usage_reader import read_records
 from proxy.accounts.usage_totals import Totals
+from tests.support.processes import ROOT
 from tests.support.usage_logs import LINES, record
 
 TIME = "2026-03-01T10:00:30.123456789Z"
@@ -300,3 +301,18 @@ def test_a_record_cut_anywhere_is_a_gap(read, prefix, mark):
 def test_a_name_that_the_journal_gives_as_bytes_is_read(read):
     line = WRITTEN.replace("ada", "a\x7f\x85\uffff")
     assert read(json.dumps({"MESSAGE": list(line.encode())})) == ([json.loads(line)], [])
+
+
+def test_deliveries_and_the_means_to_follow_a_session_are_read_in_any_form(read):
+    lines = (ROOT / "tests/samples/3/usage-deliveries.log").read_text("utf-8").splitlines()
+    records = list(map(json.loads, lines))
+    assert read(each(str, lines)) == (records, [])
+    assert read(each(lambda line: JOURNAL + line, lines)) == (records, [])
+    assert read(yaml.safe_dump_all(map(google, lines), explicit_start=True))[0][2]["rank"] == 0
+
+    def on_a_terminal(record):
+        fields = " ".join(f"{name}={value!r}" for name, value in list(record.items())[3:])
+        return f"10:10:35 [info     ] {record['event']}    {fields}"
+
+    shown, damaged = read(each(on_a_terminal, records))
+    assert (shown[0]["live"], shown[2]["at"], damaged) == (records[0]["live"], records[2]["at"], [])

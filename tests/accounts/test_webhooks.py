@@ -384,6 +384,21 @@ async def test_the_notes_as_they_were_first_stored(hooks, receiver, monkeypatch)
     assert [data["seconds"] for data in receiver.data_of("budget.threshold")] == [600]
 
 
+async def test_only_a_figure_that_a_receiver_has_taken_is_logged(hooks, receiver, capsys):
+    receiver.answers.append(web.Response(status=500))
+    hooks.to(receiver.section())
+    for session in (closed(basis="estimate"), closed(seconds=14, is_billed=True)):
+        await hooks.close(session)
+        await eventually(hooks.is_empty)
+    await hooks.store.post(hooks.started(closed().facts))
+    await eventually(hooks.is_empty)
+    lines = map(json.loads, capsys.readouterr().out.splitlines())
+    fields = ["session", "seconds", "basis", "rank", "previous_seconds"]
+    assert [
+        [line[name] for name in fields] for line in lines if line["event"] == "webhook_delivered"
+    ] == [["a", 12, "estimate", 0, None], ["a", 14, "provider", 2, 12]]
+
+
 async def test_a_receivers_headers_are_sent_and_never_shown(hooks, receiver, capsys):
     section = receiver.section(headers={"Authorization": "Bearer MARKED\n", "x-org": "7"})
     receiver.answers.append(web.Response(status=500))

@@ -3,6 +3,7 @@ import gzip
 import io
 import json
 import random
+from itertools import permutations
 
 import pytest
 
@@ -32,6 +33,15 @@ def test_each_session_counts_once_in_any_order(totals, seed):
     lines = LINES * 3
     random.Random(seed).shuffle(lines)
     assert totals(lines) == [TOTAL]
+
+
+@pytest.mark.parametrize(("running", "bounds"), [(20, [30, 35]), (33, [33, 35]), (40, [40, 40])])
+def test_an_estimate_is_never_below_a_running_total(totals, running, bounds):
+    estimate = record("a", "ended", min_seconds=30, max_seconds=35, basis="estimate")
+    for lines in permutations([estimate, record("a", "running", running)]):
+        (row,) = totals(lines)
+        assert [row["open_min_seconds"], row["open_max_seconds"]] == bounds
+    assert totals([*lines, record("a", "billed", 19)])[0]["seconds"] == 19
 
 
 def test_an_unknown_bound_is_not_a_small_one(totals):
