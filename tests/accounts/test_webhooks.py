@@ -62,9 +62,7 @@ class Sending(webhooks.Webhooks):
 
     async def close(self, *sessions):
         for session in sessions:
-            closing = await self.store.close(session, messages=self.ended(session))
-            if closing.replaced:
-                await self.store.post(self.corrected(closing.replaced, session))
+            await self.store.merge((session,), None, (), self.of_history)
         self.wake()
 
     async def is_empty(self):
