@@ -90,6 +90,12 @@ groups:
         annotations:
           summary: A replica cannot reach Redis, so limits are not shared.
 
+      - alert: SignalingProxyStorageLostData
+        expr: sum by (namespace, job) (increase(signaling_proxy_storage_losses_total{job="signaling-proxy"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Redis has lost data, so usage may read too low and spent budgets may admit sessions.
+
       - alert: SignalingProxyFailingRequests
         expr: >-
           sum by (namespace, job, cause) (increase(signaling_proxy_refusals_total{job="signaling-proxy", cause=~"internal_error|overloaded|jwks_unavailable"}[10m])) > 0

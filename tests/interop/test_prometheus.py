@@ -95,6 +95,8 @@ CASES = {
         None,
     ),
     "Redis is down": ({"storage_degraded{}": spell(5, 1)}, "RedisDown"),
+    "Redis loses data": ({"storage_losses_total{}": step(1)}, "StorageLostData"),
+    "a restart after an old loss": ({"storage_losses_total{}": "2+0x10 0+0x29"}, None),
     "Redis fails over": ({"storage_degraded{}": spell(1, 1)}, None),
     **{
         cause: ({refusals(cause): step(1)}, "FailingRequests")
