@@ -11,7 +11,6 @@ from tests.support.processes import ROOT, program
 from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.redis_servers import Redis
 from tests.support.sessions import CREATE, SESSIONS
-from tests.support.waiting import wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -34,14 +33,11 @@ def test_two_replicas_share_a_sessions_slot_and_usage(valkey, decart):
     config = configuration({"video": upstream("decart", decart)}, tenants, storage=valkey.url)
     with Proxy(config) as one, Proxy(config) as other:
         one.http.headers = other.http.headers = auth("acme")
-        assert one.http.post(SESSIONS, json=CREATE).status_code == 201
+        created = one.http.post(SESSIONS, json=CREATE).raise_for_status()
         assert other.http.post(SESSIONS, json=CREATE).status_code == 429
         (session,) = decart.control("GET", "/sessions")
         decart.control("POST", f"/sessions/{session['id']}/tick", {"seconds": 41})
-        decart.control("POST", f"/sessions/{session['id']}/end")
-        wait_until(
-            lambda: one.metric("sessions_ended_total") + other.metric("sessions_ended_total")
-        )
-        (row,) = other.http.get("/v1/tenant/usage").json()["rows"]
+        other.http.delete(created.headers["location"].removeprefix(one.url)).raise_for_status()
+        (row,) = one.http.get("/v1/tenant/usage").json()["rows"]
         assert (row["sessions"], row["seconds"]) == (1, 41)
         assert other.http.post(SESSIONS, json=CREATE).status_code == 201
