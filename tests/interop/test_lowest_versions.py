@@ -12,8 +12,10 @@ import httpx
 import pytest
 
 from tests.interop.commands import run
+from tests.interop.networks import private_network
 from tests.support.processes import ROOT, Server, free_port
 from tests.support.receivers import SECRET
+from tests.support.scripted import Scripted
 from tests.support.sessions import CREATE, SESSIONS
 from tests.support.waiting import wait_until
 
@@ -34,13 +36,26 @@ def media(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def otel(tmp_path_factory):
-    return install(tmp_path_factory.mktemp("otel"), "otel")
+    """With the FastAPI example's packages too, which may not move any of the others."""
+    programs = install(tmp_path_factory.mktemp("otel"), "otel")
+    python, lowest = ["--python", programs.parent], programs.with_name("lowest.txt")
+    lowest.write_text(run("uv", "pip", "freeze", *python))
+    run("uv", "pip", "install", *python, "--constraints", lowest, "fastapi", "itsdangerous")
+    return programs
 
 
-@pytest.fixture(scope="module")
-def simulator(media):
+@pytest.fixture
+def simulator(media, otel):
+    """In a network with no way out, in case an old library has a default STUN server."""
     port = free_port()
-    with Server([media / "signaling-proxy", "simulate", "decart", "--port", port], port) as server:
+    command = [media / "signaling-proxy", "simulate", "decart", "--port", port]
+    with private_network(), Server(command, port) as server:
+        yield server
+
+
+@pytest.fixture
+def collector(simulator):
+    with Scripted() as server:
         yield server
 
 
@@ -56,19 +71,20 @@ def test_every_dependency_has_a_minimum():
         assert [one for one in requirements if ">=" not in one.partition(";")[0]] == []
 
 
-def test_a_session_with_video_is_traced_and_counted(media, otel, simulator, provider):
+def test_a_session_with_video_is_traced_and_counted(media, otel, simulator, collector):
     command, port, config = otel / "signaling-proxy", free_port(), Path("proxy.yaml")
     key = re.search(r"sk_\w+", run(command, "init"))[0]
     config.write_text(config.read_text().replace("http://127.0.0.1:9000", simulator.url))
-    traces = {"OTEL_EXPORTER_OTLP_ENDPOINT": provider.url, "OTEL_BSP_SCHEDULE_DELAY": "100"}
+    traces = {"OTEL_EXPORTER_OTLP_ENDPOINT": collector.url, "OTEL_BSP_SCHEDULE_DELAY": "100"}
     with Server([command, "serve", "--config", config, "--port", port], port, traces) as proxy:
-        probed = run(media / "signaling-proxy", "probe", proxy.url, "--api-key", key)
-        assert "video went out and came back" in probed
-        wait_until(lambda: '"phase":"ended"' in proxy.output)
-        wait_until(lambda: "/v1/traces" in [request.path for request in provider.seen])
+        probe = [media / "signaling-proxy", "probe", proxy.url, "--api-key", key]
+        assert "video went out and came back" in run(*probe)
+        assert "video went out and came back" in run(*probe, "--sdk")
+        wait_until(lambda: proxy.output.count('"phase":"ended"') >= 2)
+        wait_until(lambda: "/v1/traces" in [request.path for request in collector.seen])
         assert proxy.stop() == 0
         (row,) = json.loads(run(command, "usage", "--json", "-", stdin=proxy.output))
-    assert (row["tenant"], row["sessions"]) == ("first", 1)
+    assert (row["tenant"], row["sessions"]) == ("first", 2)
     assert row["seconds"] > 0
 
 
@@ -89,9 +105,6 @@ def test_the_stripe_example_starts_and_checks_signatures(otel, provider):
 
 
 def test_the_fastapi_example_creates_a_session(otel, simulator):
-    Path("lowest.txt").write_text(run("uv", "pip", "freeze", "--python", otel.parent))
-    keep = ["--python", otel.parent, "--constraints", "lowest.txt"]
-    run("uv", "pip", "install", *keep, "fastapi", "itsdangerous")
     folder = shutil.copytree(ROOT / "config/examples/fastapi", "app")
     settings = dict.fromkeys(
         ["APP_PASSWORD", "COOKIE_SECRET", "PROXY_SECRET"], os.urandom(16).hex()
