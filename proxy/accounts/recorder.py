@@ -67,14 +67,6 @@ class Recorder:
         for start in range(0, len(sessions), _BATCH):
             await asyncio.gather(*map(self._write_back, sessions[start : start + _BATCH]))
 
-    async def restore(self, closed: ClosedSession, *, was_delivered: bool) -> Closing:
-        """Records a figure from the logs. Raises StoreDown.
-
-        If a receiver is known to have got it as `session.ended`, it heads the session's history.
-        """
-        figure = replace(closed, stamp=0 if was_delivered else None)
-        return await self._store.merge((figure,), None, (), self._announce)
-
     async def _close(
         self, closed: ClosedSession, slots: tuple[str, ...], announce_start: bool
     ) -> None:

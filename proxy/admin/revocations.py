@@ -26,9 +26,7 @@ async def _revoke(inquiry: Inquiry) -> Reply:
         message = f"This account has made {MOST_REVOCATIONS} revocations in {days} days."
         raise ProxyError(429, "too_many_revocations", message, retry_after=3600)
     inquiry.client.trace.fields |= {"tenant": tenant, "user": user}
-    await service.store.revoke(revocation)
-    # Reading the whole list back is left to the next heartbeat, which also ends the sessions.
-    service.revocations.add(revocation)
+    await service.revocations.revoke(service.store, revocation)  # The next beat ends the sessions.
     revoked = {"revoked": "user" if user else "token", "at": timestamp(at, "milliseconds")}
     return json_reply(200, inquiry.for_operator(tenant=tenant) | revoked)
 

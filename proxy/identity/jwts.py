@@ -150,7 +150,7 @@ def _issue(claims: dict[str, Any]) -> float:
     for name, moment in times.items():
         if moment > now + CLOCK_SKEW_SECONDS:
             raise unauthorized(f"The JWT's {name} claim is in the future.")
-    return min(now, times.get("iat", times.get("nbf", 0)))
+    return times.get("iat", times.get("nbf", 0))
 
 
 def _time(name: str, value: Any) -> float:

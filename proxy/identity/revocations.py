@@ -1,52 +1,58 @@
 """Which tokens and JWTs a tenant has withdrawn. Each replica holds all, so no request waits."""
 
-import asyncio
 import time
-from collections.abc import Iterable
+
+import orjson
 
 from proxy.errors import ProxyError, invalid
 from proxy.identity.callers import MAX_USER_LENGTH, Caller, is_user
 from proxy.identity.directory import Directory
 from proxy.store.interface import Store
-from proxy.store.records import Pulse, Revocation
+from proxy.store.packing import pack
+from proxy.store.records import Pulse, Record, Revocation
+from proxy.store.replicated import ReplicatedTable
+from proxy.store.revocations import record_of, revocation_in
+
+_EARLY_SECONDS = 300  # How long a use before `iat` is remembered, and a restart may take.
+_EARLY_JWTS = 50_000
 
 
 class Revocations:
     def __init__(self) -> None:
+        self._revoked = ReplicatedTable("revocation", self._on_revocation)
         self._latest: dict[str, dict[str, float]] = {}  # By tenant, then by subject.
-        self._revision: str | None = None
-        self._must_write_back = False
-        self.is_loaded = False
+        self._early = ReplicatedTable("early_jwt", self._on_early_jwt)
+        # By tenant and subject, then by credential: when it was first used, and its `iat`.
+        self._uses: dict[tuple[str, str], dict[str, tuple[float, float]]] = {}
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._revoked.is_loaded
 
     async def sync(self, store: Store, pulse: Pulse) -> bool:
-        """Follows each beat, and tells whether anything has changed. Raises StoreDown."""
-        self._must_write_back |= pulse.is_behind or pulse.has_lapsed
-        if self._must_write_back:
-            known = [
-                Revocation(tenant, *one)
-                for tenant, subjects in self._latest.items()
-                for one in subjects.items()
-            ]
-            await asyncio.gather(*map(store.revoke, known))
-            self._must_write_back, self._revision = False, None
-        if pulse.revision == self._revision:
-            return False
-        self.replace(await store.revocations())
-        self._revision, self.is_loaded = pulse.revision, True
-        return True
+        """Follows each beat, and tells whether a revocation has come since the last time."""
+        # Each table must hear of a loss, even if the other then finds the store down.
+        self._revoked.notice(pulse)
+        await self._early.sync(store, pulse)
+        return await self._revoked.sync(store, pulse)
+
+    async def revoke(self, store: Store, revocation: Revocation) -> None:
+        """Holds here at once, and on the other replicas after their next beat."""
+        await self._revoked.put(store, record_of(revocation))
+
+    def note_use(self, caller: Caller) -> None:
+        """A JWT whose `iat` is still ahead would pass for newer than a revocation made now.
+
+        So every replica learns of this use, and a revocation of its user then revokes it by its id.
+        """
+        now = time.time()
+        if caller.kind == "jwt" and caller.issued > now and len(self._early) < _EARLY_JWTS:
+            key = pack([caller.tenant, f"user:{caller.user}", caller.credential_id])
+            version = -int(now * 1e6)  # The first use stands.
+            self._early.add(Record(version, key, repr(caller.issued), int(now) + _EARLY_SECONDS))
 
     def count(self, tenant: str) -> int:
         return len(self._latest.get(tenant, ()))
-
-    def replace(self, revocations: Iterable[Revocation]) -> None:
-        self._latest = {}
-        for revocation in revocations:
-            self.add(revocation)
-
-    def add(self, revocation: Revocation) -> None:
-        tenant, subject, at = revocation
-        subjects = self._latest.setdefault(tenant, {})
-        subjects[subject] = max(at, subjects.get(subject, 0))
 
     def covers(
         self, tenant: str, user: str | None, credential_id: str | None, issued: float
@@ -63,6 +69,31 @@ class Revocations:
             return at
         at = None if user is None else subjects.get(f"user:{user}")
         return at if at is not None and issued <= at else None
+
+    def _on_revocation(self, record: Record) -> None:
+        tenant, subject, at = revocation_in(record)
+        if record.value is None:
+            self._latest.get(tenant, {}).pop(subject, None)
+        else:
+            self._latest.setdefault(tenant, {})[subject] = at
+            for credential_id in self._uses.get((tenant, subject), ()):
+                self._revoke_if_older(tenant, subject, credential_id)
+
+    def _on_early_jwt(self, record: Record) -> None:
+        tenant, subject, credential_id = orjson.loads(record.key)
+        uses = self._uses.setdefault((tenant, subject), {})
+        if record.value is not None:
+            uses[credential_id] = -record.version / 1e6, float(record.value)
+            self._revoke_if_older(tenant, subject, credential_id)
+        else:
+            uses.pop(credential_id, None)
+            if not uses:
+                del self._uses[tenant, subject]
+
+    def _revoke_if_older(self, tenant: str, subject: str, credential_id: str) -> None:
+        used, issued = self._uses[tenant, subject][credential_id]
+        if used <= (at := self._latest.get(tenant, {}).get(subject, 0)) < issued:
+            self._revoked.add(record_of(Revocation(tenant, f"token:{credential_id}", at)))
 
 
 async def revocation_of(request: object, tenant: str | None, directory: Directory) -> Revocation:

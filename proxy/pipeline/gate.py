@@ -34,14 +34,14 @@ class Gate:
         config: Config,
         directory: Directory,
         sealer: Sealer,
-        revocations: Revocations | None = None,
+        revocations: Revocations,
         authenticate: Authenticate | None = None,
         previous: Self | None = None,
     ) -> None:
         """`previous` is the gate that a reload replaces. Its count of failures carries on."""
         self._directory = directory
         self._sealer = sealer
-        self._revocations = Revocations() if revocations is None else revocations
+        self._revocations = revocations
         self._host = HostLogin(config, directory, authenticate) if authenticate else None
         self._failure_rate = config.failed_auth
         self._failures: LocalRate = (
@@ -88,6 +88,9 @@ class Gate:
             caller.config.may_use(upstream.name) or match.route.local or (session and is_ending)
         ):
             raise forbidden("This account may not use this service.")
+        if match.route.creates and caller.credential_id and not self._revocations.is_loaded:
+            message = "Tokens cannot be checked now, as the list of revocations has not been read."
+            raise ProxyError(503, "storage_unavailable", message, 1)
 
     async def caller_of(self, client: Client, address: str, is_ending: bool = False) -> Caller:
         """A caller in good standing, for a request that is on no upstream's route."""
@@ -144,6 +147,7 @@ class Gate:
         return _expired() if caller.expired else None
 
     def _revoked_at(self, caller: Caller) -> float | None:
+        self._revocations.note_use(caller)
         return self._revocations.since(
             caller.tenant, caller.user, caller.credential_id, caller.issued
         )

@@ -23,7 +23,7 @@ from proxy.sessions.life import Life
 from proxy.sessions.tasks import Tasks
 from proxy.sessions.totals import Totals
 from proxy.store.interface import Store, StoreDown
-from proxy.store.records import ClosedSession, Entry, LiveSession, Order, Pulse, Revocation
+from proxy.store.records import ClosedSession, Entry, LiveSession, Order, Pulse
 from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
@@ -54,8 +54,6 @@ class Sessions:
         self.order_end = self.life.order_end
         self._books.on_hold = self._judge
         self._books.files_for = forwarder.files_for
-        self._revoked: list[Revocation] = []
-        self._revision = ""
         self._peers: frozenset[str] = frozenset()
         self._has_orphans = self._is_stale = False
         self._adopts_from = self._renewed = monotonic()
@@ -97,11 +95,6 @@ class Sessions:
             self._books.drop(held)
         await self._tasks.cancel()
 
-    async def sync_revocations(self) -> None:
-        self._revoked = await self._store.revocations()
-        self._revocations.replace(self._revoked)
-        self._judge_all()
-
     async def _repeat(self, step: Callable[[], Awaitable[None]]) -> None:
         while True:
             await asyncio.sleep(_BEAT_SECONDS)
@@ -129,10 +122,8 @@ class Sessions:
             self._books.budgets.look_again()
         if pulse.has_lapsed:
             self._is_stale = True
-            await asyncio.gather(*map(self._store.revoke, self._revoked))
-        if pulse.revision != self._revision or pulse.has_lapsed:
-            await self.sync_revocations()
-            self._revision = pulse.revision
+        if await self._revocations.sync(self._store, pulse):
+            self._judge_all()
 
     async def _obey(self, order: Order, held: Held) -> None:
         life = self.life

@@ -19,6 +19,7 @@ from proxy.store.records import (
     Entry,
     Grouping,
     History,
+    Kind,
     LiveSession,
     Message,
     Order,
@@ -26,7 +27,7 @@ from proxy.store.records import (
     Progress,
     Pulse,
     Quota,
-    Revocation,
+    Record,
     Spend,
     UsageRow,
     Window,
@@ -204,10 +205,16 @@ class Store(Protocol):
         self, tenant: str | None, days: tuple[str, str], cursor: str | None, most: int
     ) -> tuple[list[History], str | None]: ...
 
-    async def revoke(self, revocation: Revocation) -> None: ...
+    # Replicated records, for proxy/store/replicated.py
 
-    async def revocations(self) -> list[Revocation]:
-        """The latest for each subject."""
+    async def write_records(self, kind: Kind, records: Sequence[Record]) -> list[Record]:
+        """Gives the record that now stands for each key. One that wins goes to the log's end."""
+
+    async def read_records(self, kind: Kind, after: int, most: int) -> tuple[list[Record], int]:
+        """A page of the log, and the position to go on from. It may include expired records.
+
+        Positions start above 0 and follow the clock, so a store that goes back reuses none.
+        """
 
     # The outbox
 

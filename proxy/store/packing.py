@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from proxy.store.records import ClosedSession, Facts, History, LiveSession
+from proxy.store.records import ClosedSession, Facts, History, LiveSession, Record
 from proxy.store.totals import milliseconds
 
 # The fields that go in `more`. Each is left out while it is None.
@@ -72,6 +72,21 @@ def unpack_history(packed: PackedHistory) -> History:
     return tuple(
         ClosedSession(facts, *one["figure"], **_known(one, _MORE_OF_FIGURE)) for one in figures
     )
+
+
+def pack_record(record: Record) -> str:
+    return pack(tuple(record))
+
+
+def unpack_record(text: str) -> Record:
+    return Record(*orjson.loads(text)[: len(Record._fields)])
+
+
+def supersedes(record: Record, other: Record) -> bool:
+    """The text breaks a tie, so that every replica and store picks the same record."""
+    if record.version != other.version:
+        return record.version > other.version
+    return record != other and pack_record(record) > pack_record(other)
 
 
 def figures_in(more: str | None) -> list[dict[str, Any]]:

@@ -1,11 +1,13 @@
 """What the store holds and answers. Times are Unix seconds, on the replicas' clocks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
 Basis = Literal["provider", "clock", "estimate"]
 Grouping = Literal["day", "user", "model"]
+Kind = Literal["revocation", "early_jwt", "unended"]  # Of replicated records.
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,12 +138,29 @@ class Order(NamedTuple):
     reason: str | None = None
 
 
+class Record(NamedTuple):
+    """What every replica holds a copy of. Of two for one key, the higher version stands."""
+
+    version: int  # Within 2**53, such as a time in microseconds.
+    key: str
+    value: str | None  # None says that it was removed.
+    expires: float | None = None
+
+
+class LogState(NamedTuple):
+    """Of the log of one kind of record. It differs after every change."""
+
+    origin: int  # Differs if the log has been started afresh.
+    last: int  # The position of the last change.
+    revision: str = ""  # Of changes by release 0.2.0 that the log has yet to take in.
+
+
 class Pulse(NamedTuple):
     has_lapsed: bool  # The store had forgotten this replica, or taken it for dead.
     peers: frozenset[str]  # The other living replicas that are not draining.
     has_orphans: bool
     orders: list[Order]
-    revision: str  # Changes whenever the revocations do.
+    logs: Mapping[Kind, LogState]
     living: frozenset[str] = frozenset()  # The other living replicas, draining ones too.
     is_behind: bool = False  # The store has lost something that it had acknowledged. Said once.
 

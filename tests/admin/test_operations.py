@@ -1,6 +1,5 @@
 """Slow providers, outages, reloads, bounds and webhooks."""
 
-import asyncio
 import json
 import signal
 import time
@@ -15,6 +14,7 @@ from proxy.admin.revocations import MOST_REVOCATIONS
 from proxy.providers import load_config
 from proxy.store import open_store
 from proxy.store.records import Revocation
+from proxy.store.revocations import record_of
 from proxy.telemetry.metrics import Metrics
 from tests.admin.deployments import UPSTREAM, WEBHOOK_SECRET, days_ago, hash_of, replicas_of
 from tests.support.proxies import auth, configuration, upstream
@@ -117,7 +117,7 @@ async def test_a_tenants_revocations_are_bounded(replica):
     earlier = [Revocation("hoarder", f"user:{n}", time.time()) for n in range(1, MOST_REVOCATIONS)]
     while earlier:
         batch, earlier = earlier[-200:], earlier[:-200]
-        await asyncio.gather(*map(books.revoke, batch[::-1]))
+        await books.write_records("revocation", [record_of(one) for one in batch[::-1]])
     await books.stop()
 
     def revoke(tenant, user):

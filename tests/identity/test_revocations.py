@@ -1,6 +1,7 @@
 """Revoked tokens and JWTs, and disabled tenants."""
 
 import base64
+import signal
 import time
 
 import jwt
@@ -8,10 +9,9 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
-from proxy.store.records import Revocation
-from tests.support.proxies import SECRET, auth, configuration, key_of, upstream
+from tests.support.proxies import SECRET, Proxy, auth, configuration, key_of, upstream
+from tests.support.redis_servers import Redis
 from tests.support.scripted import CREATE, SESSIONS, Session
 from tests.support.waiting import wait_until
 
@@ -49,21 +49,6 @@ def is_revoked(proxy, token):
     return reply.status_code == 401
 
 
-def test_the_table_keeps_tenants_apart_and_the_latest_time():
-    table = Revocations()
-    table.replace([Revocation("acme", "user:ada", 20), Revocation("acme", "user:ada", 10)])
-    table.add(Revocation("acme", "token:t", 5))
-    assert [table.covers("acme", "ada", "u", issued) for issued in (15, 20, 21)] == [
-        True,
-        True,
-        False,
-    ]
-    assert table.covers("acme", "bob", "t", 99) and not table.covers("other", "ada", "t", 0)
-    assert not table.covers("acme", None, None, 0) and table.count("acme") == 2
-    table.replace([])
-    assert not table.covers("acme", "ada", "t", 0)
-
-
 def test_one_token_goes_though_it_is_remembered(proxy, provider):
     token, sibling = (proxy.token("acme", user="one") for _ in range(2))
     assert not is_revoked(proxy, token)
@@ -81,6 +66,30 @@ def test_a_users_credentials_go_and_the_next_token_works(proxy, provider):
     assert not is_revoked(proxy, namesake) and not is_revoked(proxy, key_of("acme"))
     wait_until(lambda: not is_revoked(proxy, signed("two", iat=int(time.time()))), 10)
     assert "no iat" in create(proxy, signed("two")).text
+
+
+def test_a_jwt_from_a_fast_clock_stays_revoked_and_none_is_taken_unchecked(config, provider):
+    early, earlier = (signed("nine", **{claim: int(time.time()) + 25}) for claim in ("iat", "nbf"))
+    with Redis("--appendonly", "yes") as redis:
+        shared = config | {"storage": redis.url, "storage_timeout_seconds": 3}
+        with Proxy(shared) as first:
+            token = first.token("acme", user="ten")
+            assert not is_revoked(first, early) and not is_revoked(first, earlier)
+            assert revoke(first, user="nine").is_success
+            first.process.send_signal(signal.SIGHUP)
+            wait_until(lambda: first.logs("reloaded"))
+            assert is_revoked(first, early) and is_revoked(first, earlier)
+            wait_until(lambda: redis.cli("zcard", "{signaling-proxy}:2:revocations") == "3")
+        redis.stop()
+        with Proxy(shared) as second:
+            for credential in (early, token):
+                reply = create(second, credential)
+                assert reply.status_code == 503 and "revocations" in reply.text
+            assert create(second, key_of("acme")).status_code == 201
+            redis.start()
+            wait_until(lambda: create(second, token).status_code == 201)
+            assert is_revoked(second, early) and is_revoked(second, earlier)
+            assert not is_revoked(second, signed("nine", iat=int(time.time()) + 25, jti="new"))
 
 
 def test_a_jwt_stays_revoked_under_its_other_signature(proxy, provider):

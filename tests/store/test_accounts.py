@@ -10,7 +10,7 @@ from decimal import Decimal
 import pytest
 
 from proxy.errors import ProxyError
-from proxy.store.records import Account, Revocation, UsageRow
+from proxy.store.records import Account, UsageRow
 from tests.support.stores import ALL_DAYS, DAY, ODD_NAMES, closed, enter, every_page, opened
 
 
@@ -143,16 +143,3 @@ async def test_only_the_kept_days_are_answered(url):
             [UsageRow("acme", None, 2, 39, 0, 0, 0)],
             None,
         )
-
-
-async def test_the_latest_revocation_of_each_subject_is_kept(store):
-    now, revisions = time.time(), {(await store.beat("one")).revision}
-    wanted = [Revocation("acme", f"user:{name}", now) for name in ODD_NAMES]
-    for revocation in wanted:
-        await store.revoke(revocation._replace(at=now - 9))
-        await store.revoke(revocation)
-        await store.revoke(revocation._replace(at=now - 5))
-        revisions |= {(await store.beat(replica)).revision for replica in ("one", "two")}
-    await store.revoke(Revocation("acme", "token:old", now - 32 * DAY))
-    assert sorted(await store.revocations()) == sorted(wanted)
-    assert len(revisions) == len(wanted) + 1

@@ -1,15 +1,19 @@
 """Format 2 of each store still opens. In the samples, everything expires after a century."""
 
+import json
 import sqlite3
 import subprocess
+import time
 from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
-from proxy.store.records import Account, Claim, Entry, Message, UsageRow
+from proxy.identity.revocations import Revocations
+from proxy.store.records import Account, Claim, Entry, Message, Revocation, UsageRow
+from proxy.store.revocations import record_of
 from tests.support.processes import ROOT, program
-from tests.support.stores import ALL_DAYS, closed, is_free, live, opened
+from tests.support.stores import ALL_DAYS, ODD_NAMES, closed, is_free, live, opened
 
 SAMPLES = ROOT / "tests/samples/2"
 ADA = {"user": "ada", "started": 1797840000}
@@ -46,7 +50,10 @@ async def test_a_sample_opens(request, kind):
         account = Account("acme", None, "2026-12")
         assert await store.spend([account], session.begun + 10) == [(29.845, 1, 19.845)]
         assert (await store.closed_sessions(None, ALL_DAYS, None, 9))[0][1] == (first, billed)
-        assert [one.subject for one in await store.revocations()] == ["user:bob"]
+        revocations = Revocations()
+        await revocations.sync(store, await store.beat("two"))
+        assert revocations.count("acme") == 1
+        assert revocations.since("acme", "bob", None, 0) == 4951440000
         (delivery,) = await store.due("hooks", 9, 60)
         assert delivery[::2] == (Message("hooks", "msg_1", '{"type":"session.ended"}'), 1)
         assert not await store.post([], "threshold")
@@ -57,3 +64,26 @@ async def test_a_sample_opens(request, kind):
             UsageRow("acme", None, 0, 0, 1, 3, 7.5),
             UsageRow("acme", "ada", 2, 13.345, 0, 0, 0),
         ]
+
+
+async def test_a_file_of_format_2_keeps_its_running_totals_and_revocations(file, tmp_path):
+    name, now = "0603e198534b199b8637", time.time()
+    with closing(sqlite3.connect(tmp_path / "books.db")) as database, database:
+        for replica, total in [("one", [40.25, 1797840041]), ("earlier", [5, 1797840006])]:
+            note = f"totals:{replica}", json.dumps({name: total, "closed": [1, 1]}), now - 1
+            database.execute("INSERT INTO notes VALUES (?, ?, ?)", note)
+        revoked = [Revocation("odd", f"user:{user}", now) for user in ODD_NAMES]
+        database.executemany("INSERT INTO revocations VALUES (?, ?, ?)", revoked)
+    for replica in ("two", "three"):  # The second start finds format 3.
+        async with opened(file, usage_retention_days=36500) as store:
+            await store.beat(replica)
+            (adopted,) = await store.adopt(replica, 9)
+            assert (adopted.seconds, adopted.watched_until, adopted.cap) == (
+                40.25,
+                1797840041,
+                None,
+            )
+            records, _ = await store.read_records("revocation", 0, 99)
+            assert set(records[:-1]) == set(map(record_of, revoked))
+            assert await store.last_beat("one") is None
+            assert (await store.last_beat("two")) == pytest.approx(now, abs=30)

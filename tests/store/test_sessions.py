@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import pytest
 
-from proxy.store import interface
-from proxy.store.records import Account, Claim, Closing, Entry, Message, Order
+from proxy.config.schema import Config
+from proxy.config.storage import parse_storage
+from proxy.store import interface, open_store
+from proxy.store.records import Account, Claim, Closing, Entry, Message, Order, Progress
 from proxy.store.sqlite import steps
+from proxy.telemetry.metrics import Metrics
 from tests.support.stores import DAY, closed, enter, eventually, is_free, live, opened
 
 STARTED, ENDED = Message("hooks", "started", "{}"), Message("hooks", "ended", "{}")
@@ -124,6 +127,80 @@ async def test_each_orphan_is_adopted_by_one_replica(store, session):
     assert len({one.facts.session for share in shares for one in share}) == 20
     assert (await store.find(shares[1][0].facts.session)).owner == "three"
     assert not (await store.beat("two")).has_orphans
+
+
+async def progress_of(store, name="a"):
+    found = (await store.find(name)).live
+    return found.seconds, found.watched_until
+
+
+async def test_the_highest_total_stands_and_only_the_owner_pauses(store):
+    await store.beat("one")
+    session = await enter(store, "a", begun=int(time.time()) - 60)
+    paused, beat = session.begun + 5, await store.last_beat("one")
+    assert beat == pytest.approx(time.time(), abs=30) and await store.last_beat("two") is None
+    for replica, sent, kept in [
+        ("two", Progress(40, paused), (40, beat)),
+        ("one", Progress(12.5, paused), (40, paused)),
+        ("two", Progress(40.5, None), (40.5, paused)),
+        ("one", Progress(0, session.begun - 9), (40.5, session.begun)),
+        ("one", Progress(0, None), (40.5, beat)),
+    ]:
+        await store.save_progress(replica, {"a": sent, "unknown": sent})
+        assert await progress_of(store) == kept
+    assert await store.find("unknown") == Entry()
+
+
+@pytest.mark.parametrize("is_dead", [True, False])
+@pytest.mark.parametrize("step", ["adopt", "claim"])
+async def test_a_session_is_paused_at_its_dead_owners_last_heartbeat(store, step, is_dead):
+    await enter(store, "a", begun=time.time() - 60)
+    await store.beat("one", draining=True)
+    await asyncio.sleep(0.01)
+    if is_dead:
+        await store.retire("one")
+    pulse = await store.beat("two")
+    assert pulse.living == (set() if is_dead else {"one"}) and not pulse.peers
+    if step == "adopt":
+        (taken,) = await store.adopt("two", 9)
+    else:
+        taken = (await store.claim("a", "two", for_client=True)).entry.live
+    assert taken.watched_until == await store.last_beat("one" if is_dead else "two")
+    await store.retire("two")
+    assert (await store.adopt("three", 9))[0].watched_until == taken.watched_until
+
+
+async def test_only_the_owner_replaces_the_record(store):
+    now = int(time.time())
+    first, other = [await enter(store, name, begun=now + n) for n, name in enumerate("ab")]
+    fast = replace(first.facts, tier="fast")
+    moved = replace(first, facts=fast, begun=now + 5, sealed="new", cap=60, ending="tenant")
+    await store.save_progress("one", {"a": Progress(3, None)})
+    entry, _ = await store.enter(replace(moved, ending="revoked"), "id", "two")
+    assert entry.live == replace(first, ending="revoked")
+    entry, is_new = await store.enter(moved, "id", "one")
+    assert (entry.live, entry.live.seconds, is_new) == (replace(moved, ending="revoked"), 3, False)
+    assert await store.live_sessions("acme", None, None, 9) == ([other, entry.live], None)
+    accounts = [Account("acme", None, first.facts.day)]
+    assert await store.spend(accounts, now + 10) == [(14, 2, 0)]
+    await store.close(replace(closed(moved, 3, "estimate", 60), unwatched=50))
+    assert await store.spend(accounts, now + 10) == [(19, 1, 10)]
+    await store.close(closed(moved, 7))
+    assert await store.spend(accounts, now + 10) == [(16, 1, 7)]
+
+
+def test_a_store_starts_again_on_another_event_loop(url):
+    config = Config.model_construct(storage=parse_storage(url), storage_timeout_seconds=20)
+    store = open_store(config, Metrics())
+
+    async def run(name):
+        await store.start()
+        await enter(store, name)
+        assert not (await store.beat(name)).is_behind and (await store.find(name)).live
+        await store.stop()
+
+    for name in "ab":
+        asyncio.run(run(name))
 
 
 async def test_a_silent_replica_is_taken_for_dead(url, monkeypatch):

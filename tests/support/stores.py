@@ -4,6 +4,8 @@ import asyncio
 import time
 from contextlib import asynccontextmanager
 
+from redis import Redis as Client
+
 from proxy.config.schema import Config
 from proxy.config.storage import parse_storage
 from proxy.store import open_store
@@ -20,9 +22,8 @@ async def opened(url, **settings):
     settings = {"storage_timeout_seconds": 20} | settings
     metrics = Metrics()
     store = open_store(Config.model_construct(storage=parse_storage(url), **settings), metrics)
-    store.is_degraded = lambda: metrics.registry.get_sample_value(
-        "signaling_proxy_storage_degraded"
-    )
+    store.metric = lambda name: metrics.registry.get_sample_value(f"signaling_proxy_{name}")
+    store.is_degraded = lambda: store.metric("storage_degraded")
     try:
         await store.start()
         yield store
@@ -52,6 +53,23 @@ async def enter(store, session, replica="one", **details):
 
 async def is_free(store, scope="tenant:acme", cap=1):
     return await store.reserve("look", {scope: cap}, 0) is None
+
+
+def snapshot(client):
+    """Gives a function that takes a Redis back to this moment, with no connection lost."""
+    with Client(
+        "127.0.0.1", **{n: client.get_connection_kwargs()[n] for n in ("port", "db")}
+    ) as raw:
+        saved = {key: (raw.pttl(key), raw.dump(key)) for key in raw.scan_iter()}
+
+    def go_back():
+        with client.pipeline() as commands:
+            commands.flushdb()
+            for key, (life, value) in saved.items():
+                commands.restore(key, life, value)
+            commands.execute()
+
+    return go_back
 
 
 async def every_page(query, *arguments, most):

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -23,6 +24,7 @@ from redis.exceptions import (
 from proxy.config.storage import RedisAddress
 
 _SENTINEL_SECONDS = 0.5
+_POLICY = re.compile(rb"maxmemory[-_]policy:([a-z-]+)")
 
 
 class Connection:
@@ -34,6 +36,7 @@ class Connection:
         self._digest = hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
         self._key = ""
         self._client: Any = None
+        self._socket: Any = None  # One of the client's connections, kept: its pool is costly.
         self._clients: list[Any] = []
         self._may_use_digest = True
         self._options: dict[str, Any] = {
@@ -64,7 +67,7 @@ class Connection:
             self._client = self._node(*address.hosts[0])
 
     async def close(self) -> None:
-        clients, self._clients = self._clients, []
+        clients, self._clients, self._socket = self._clients, [], None
         closing = [asyncio.wait_for(client.aclose(), 1) for client in clients]
         await asyncio.gather(*closing, return_exceptions=True)
 
@@ -76,11 +79,28 @@ class Connection:
             self._client = self._node(moved.host, moved.port)
             return await self._evaluate(arguments)
 
+    async def eviction_policy(self) -> str | None:
+        """None if the login may not ask. Managed services tend to allow only INFO."""
+        for command in (("INFO", "memory"), ("CONFIG", "GET", "maxmemory-policy")):
+            with suppress(RedisError):
+                reply = await self._call(*command)
+                if found := _POLICY.search(b":".join(reply) if isinstance(reply, list) else reply):
+                    return found[1].decode()
+        return None
+
+    async def _call(self, *command: object) -> Any:
+        if self._socket is None:
+            self._socket = await self._client.connection_pool.get_connection()
+        elif not self._socket.is_connected:
+            await self._socket.connect()
+        await self._socket.send_command(*command)
+        return await self._socket.read_response()
+
     async def _evaluate(self, arguments: Sequence[object]) -> Any:
         """EVAL alone is enough, and so are EVALSHA and SCRIPT LOAD."""
         if self._may_use_digest:
             try:
-                return await self._client.evalsha(self._digest, 1, self._key, *arguments)
+                return await self._call("EVALSHA", self._digest, 1, self._key, *arguments)
             except NoScriptError:
                 pass
             except ResponseError as error:
@@ -88,12 +108,12 @@ class Connection:
                     raise
                 self._may_use_digest = False
         try:
-            return await self._client.eval(self._script, 1, self._key, *arguments)
+            return await self._call("EVAL", self._script, 1, self._key, *arguments)
         except ResponseError as error:
             if not (self._may_use_digest and _is_barred(error)):
                 raise
-        await self._client.script_load(self._script)
-        return await self._client.evalsha(self._digest, 1, self._key, *arguments)
+        await self._call("SCRIPT", "LOAD", self._script)
+        return await self._call("EVALSHA", self._digest, 1, self._key, *arguments)
 
     def _node(self, host: str, port: int) -> Any:
         self._clients.append(

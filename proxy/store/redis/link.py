@@ -5,6 +5,7 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextvars import Context
 from typing import Any, NamedTuple
 
 import orjson
@@ -12,8 +13,10 @@ from redis.exceptions import ConnectionError as ConnectionLost
 
 from proxy.config.storage import RedisAddress
 from proxy.store.backend import Outage
+from proxy.store.redis.causes import cause_of
 from proxy.store.redis.connection import Connection
 from proxy.store.redis.source import script_source
+from proxy.telemetry.logs import log
 
 _BATCH = 200
 _WAITS = 4  # The timeout runs in parts, so that a stall of this process uses up only one.
@@ -58,7 +61,8 @@ class Link:
         """The key is made here, as a server may fork its workers after it has built the app."""
         self._key = f"{self._prefix}:3:link:{secrets.token_hex(8)}"
         self._number = self._acknowledged = self._last_loss = 0
-        self._unanswered = {}
+        self._unanswered, self._has_connected, self._is_closing = {}, False, False
+        self._has_work = asyncio.Event()
         await self.connect()
 
     async def connect(self) -> None:
@@ -68,8 +72,11 @@ class Link:
             async with asyncio.timeout(self._connect_timeout):
                 await self._connection.open(self._key)
                 answered, results = await self._exchange(b"[]")
+                if not self._has_connected:
+                    self._has_connected = True
+                    await self._warn_of_eviction()
         except Exception as error:
-            raise Outage(type(error).__name__) from None
+            raise Outage(cause_of(error)) from None
         steps = self._unanswered.get(answered, [])
         self._failure, self._unanswered, self._acknowledged = None, {}, self._number
         for step, result in zip(steps, results, strict=False):
@@ -82,6 +89,8 @@ class Link:
     async def close(self) -> None:
         """Steps that have been submitted are still sent."""
         if self._sender:
+            self._is_closing = True
+            self._has_work.set()
             await asyncio.wait([self._sender])
         self._failure = "NotConnected"
         await self._connection.close()
@@ -93,46 +102,62 @@ class Link:
         loop = asyncio.get_running_loop()
         text = orjson.dumps((name, arguments), default=list)
         self._queue.append(step := Step(name, arguments, text, loop.create_future()))
-        self._sender = self._sender or loop.create_task(self._send_queued())
+        if not self._sender:  # It serves every request, so it takes the context of none.
+            self._sender = loop.create_task(self._send_until_closed(), context=Context())
+        self._has_work.set()
         return step.result
 
-    async def _send_queued(self) -> None:
-        while self._queue:
-            batch = [self._queue.popleft() for _ in range(min(len(self._queue), _BATCH))]
-            self._number += 1
-            try:
-                results = await self._within_timeout(batch)
-            except Exception as error:
-                self._failure, self._unanswered = type(error).__name__, {self._number: batch}
-                for step in [*batch, *self._queue]:
-                    if not step.result.done():
-                        step.result.set_exception(Outage(self._failure))
-                self._queue.clear()
-            else:
-                for step, result in zip(batch, results, strict=True):
-                    if step.result.cancelled():
-                        self._on_unheard(step, result)
-                    else:
-                        step.result.set_result(result)
-        self._sender = None
+    async def _warn_of_eviction(self) -> None:
+        if (policy := await self._connection.eviction_policy()) not in (None, "noeviction"):
+            advice = "set maxmemory-policy to noeviction, or a full Redis will erase usage"
+            log.warning("redis_may_evict", policy=policy, advice=advice)
 
-    async def _within_timeout(self, batch: list[Step]) -> list[Any]:
-        sending = asyncio.create_task(self._send(batch))
+    async def _send_until_closed(self) -> None:
         try:
-            for left in range(_WAITS, 0, -1):
-                self._patience = self._timeout * left / _WAITS
-                await asyncio.wait([sending], timeout=self._timeout / _WAITS)
-                if sending.done():
-                    return sending.result()
-            raise TimeoutError
+            while self._queue or not self._is_closing:
+                await self._has_work.wait()
+                while self._queue:
+                    await self._send_next_batch()
+                self._has_work.clear()
         finally:
-            sending.cancel()
+            self._sender = None
+
+    async def _send_next_batch(self) -> None:
+        batch = [self._queue.popleft() for _ in range(min(len(self._queue), _BATCH))]
+        self._number += 1
+        try:
+            async with asyncio.timeout(None) as timeout:
+                self._count_down(timeout, _WAITS)
+                try:
+                    results = await self._send(batch)
+                finally:
+                    self._timer.cancel()
+        except Exception as error:
+            self._failure, self._unanswered = cause_of(error), {self._number: batch}
+            for step in [*batch, *self._queue]:
+                if not step.result.done():
+                    step.result.set_exception(Outage(self._failure))
+            self._queue.clear()
+        else:
+            for step, result in zip(batch, results, strict=True):
+                if step.result.cancelled():
+                    self._on_unheard(step, result)
+                else:
+                    step.result.set_result(result)
+
+    def _count_down(self, timeout: asyncio.Timeout, waits: int) -> None:
+        loop, part = asyncio.get_running_loop(), self._timeout / _WAITS
+        self._patience = part * waits
+        if waits:
+            self._timer = loop.call_later(part, self._count_down, timeout, waits - 1)
+        else:
+            timeout.reschedule(loop.time())
 
     async def _send(self, batch: list[Step]) -> list[Any]:
         """The script runs a numbered batch once at most, so it is safe to send it again."""
         text = b"[%b]" % b",".join(step.text for step in batch)
         may_retry = True
-        while not self._failure:
+        while True:
             try:
                 answered, results = await self._exchange(text)
             except ConnectionLost:
@@ -144,7 +169,6 @@ class Link:
                     self._acknowledged = answered
                     return results
                 # It came after its deadline, which a clock's jump or a stall here had made early.
-        raise TimeoutError
 
     async def _exchange(self, text: bytes) -> tuple[int, list[Any]]:
         deadline = self.now() + round(self._patience * 1000)

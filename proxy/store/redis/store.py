@@ -1,11 +1,10 @@
 """Turns the store's methods into the script's steps, and their results into records."""
 
 import asyncio
-import secrets
 import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, get_args
 
 import orjson
 
@@ -16,11 +15,8 @@ from proxy.store.history import Histories, Rewrite
 from proxy.store.packing import (
     PackedHistory,
     figures_in,
-    pack,
-    pack_history,
     pack_live,
     unpack_history,
-    unpack_live,
 )
 from proxy.store.queries import Queries, place_of
 from proxy.store.records import (
@@ -30,25 +26,30 @@ from proxy.store.records import (
     Delivery,
     Entry,
     History,
+    Kind,
     LiveSession,
+    LogState,
     Message,
     Order,
     Outbox,
     Progress,
     Pulse,
     Quota,
-    Revocation,
     Spend,
     Window,
 )
+from proxy.store.redis import values
+from proxy.store.redis.evictions import Evictions
 from proxy.store.redis.link import Link, Step
+from proxy.store.redis.logs import Logs
 from proxy.store.totals import Total, milliseconds
 
 _MUST_BE_HEARD = {"enter", "close", "beat", "adopt", "claim", "take_backlog"}
 _UNHEARD = 1000
+_KINDS = get_args(Kind)
 
 
-class RedisStore(Queries, Histories):
+class RedisStore(Queries, Histories, Logs):
     kind = "redis"
     is_shared = True
 
@@ -62,7 +63,7 @@ class RedisStore(Queries, Histories):
         self._unheard: dict[tuple[str, str], Any] = {}
 
     async def start(self) -> None:
-        self._unheard = {}
+        self._unheard, self._evictions = {}, Evictions()
         await self._link.start()
 
     async def stop(self) -> None:
@@ -77,7 +78,9 @@ class RedisStore(Queries, Histories):
     async def reserve(
         self, reservation: str, caps: Mapping[str, int], seconds: float
     ) -> str | None:
-        return _text(await self._run("reserve", reservation, caps.items(), milliseconds(seconds)))
+        return values.text_of(
+            await self._run("reserve", reservation, caps.items(), milliseconds(seconds))
+        )
 
     async def release(self, holder: str, scopes: Sequence[str]) -> None:
         await self._run("release", holder, scopes)
@@ -91,10 +94,10 @@ class RedisStore(Queries, Histories):
         return list(await self._run("suspects", scope, most))
 
     async def read_note(self, name: str) -> str | None:
-        return _text(await self._run("read_note", name))
+        return values.text_of(await self._run("read_note", name))
 
     async def write_note(self, name: str, text: str, seconds: float) -> str | None:
-        return _text(await self._run("write_note", name, text, milliseconds(seconds)))
+        return values.text_of(await self._run("write_note", name, text, milliseconds(seconds)))
 
     async def enter(
         self,
@@ -117,7 +120,7 @@ class RedisStore(Queries, Histories):
         }
         found, is_new = await self._run("enter", session, new, public_id, reservation, messages)
         _, was_new = self._unheard.pop(("enter", session), (None, False))
-        entry = _entry(found)
+        entry = values.entry_of(found)
         return entry, is_new or (was_new and entry.owner == replica)
 
     async def save_progress(self, replica: str, progress: Mapping[str, Progress]) -> None:
@@ -125,22 +128,22 @@ class RedisStore(Queries, Histories):
         await self._run("save_progress", replica, rows)
 
     async def find(self, session: str) -> Entry:
-        return _entry(await self._run("find", session))
+        return values.entry_of(await self._run("find", session))
 
     async def claim(self, session: str, replica: str, *, for_client: bool) -> Claim:
         found, rival, backlog = await self._run("claim", session, replica, for_client)
-        entry = _entry(found)
+        entry = values.entry_of(found)
         if for_client or entry.owner == replica:
             _, old_rival, old_backlog = self._unheard.pop(("claim", session), [False] * 3)
             rival, backlog = rival or old_rival, backlog or old_backlog
-        return Claim(entry, _text(rival), _text(backlog))
+        return Claim(entry, values.text_of(rival), values.text_of(backlog))
 
     async def leave_backlog(self, session: str, sealed: str) -> None:
         await self._run("leave_backlog", session, sealed)
 
     async def take_backlog(self, session: str) -> str | None:
         backlog = await self._run("take_backlog", session)
-        return _text(self._unheard.pop(("take_backlog", session), False) or backlog)
+        return values.text_of(self._unheard.pop(("take_backlog", session), False) or backlog)
 
     async def tell(self, order: Order, replica: str | None = None) -> bool:
         return bool(await self._run("tell", order, replica))
@@ -156,14 +159,21 @@ class RedisStore(Queries, Histories):
         slots: Sequence[str],
     ) -> Closing | PackedHistory:
         session, day = history[0].facts.session, history[0].facts.day
-        new, expiry = _closed(day, history, totals.total_of(history[-1])), self._expiry(day)
+        new, expiry = (
+            values.closed_argument(day, history, totals.total_of(history[-1])),
+            self._expiry(day),
+        )
         found = await self._run("close", session, new, expiry, replica, messages, slots)
         was_first = self._unheard.pop(("close", session), False) is True
         if isinstance(found, bool):
+            self._evictions.note_close(history[0].facts)
             return Closing(found or was_first, None, history if expiry else ())
-        if was_first and (stored := unpack_history(_packed(found)))[: len(history)] == history:
+        if (
+            was_first
+            and (stored := unpack_history(values.packed_of(found)))[: len(history)] == history
+        ):
             return Closing(True, None, stored)
-        return _packed(found)
+        return values.packed_of(found)
 
     async def _rewrite(self, rewrite: Rewrite) -> bool:
         stored, before, after = rewrite.expected, rewrite.before[-1], rewrite.after[-1]
@@ -172,25 +182,33 @@ class RedisStore(Queries, Histories):
         unwatched = totals.total_of(after).unwatched - milliseconds(counted)
         change = totals.change_between(before, after)._replace(unwatched=unwatched)
         session, day = before.facts.session, before.facts.day
-        expected = {"record": _lines(day, stored), "more": stored.more}
-        new, messages = _closed(day, rewrite.after, change), (rewrite.withdrawn, rewrite.posted)
+        expected = {"record": values.lines_of(day, stored), "more": stored.more}
+        new, messages = (
+            values.closed_argument(day, rewrite.after, change),
+            (rewrite.withdrawn, rewrite.posted),
+        )
         return bool(await self._run("rewrite", session, expected, new, *messages))
 
     async def beat(self, replica: str, *, draining: bool = False) -> Pulse:
-        result = await self._run("beat", replica, draining, milliseconds(time.time()))
-        has_lapsed, others, has_orphans, orders, revision = result
+        now, checks = milliseconds(time.time()), self._evictions.next_checks()
+        result = await self._run("beat", replica, draining, now, _KINDS, checks)
+        has_lapsed, others, has_orphans, orders, states, has_evicted = result
         if unheard := self._unheard.pop(("beat", replica), None):
             has_lapsed, orders = has_lapsed or unheard[0], [*unheard[3], *orders]
         has_orphans = has_orphans or ("adopt", replica) in self._unheard
         orders = [Order(*orjson.loads(order)) for order in orders]
         peers = frozenset(name for name in others if others[name])
-        is_behind, self._link.has_lost_data = self._link.has_lost_data, False
-        return Pulse(has_lapsed, peers, has_orphans, orders, revision, frozenset(others), is_behind)
+        logs = {kind: LogState(int(one[0]), int(one[1]), one[2]) for kind, one in states.items()}
+        is_behind = self._link.has_lost_data or self._evictions.should_report(has_evicted)
+        if is_behind:
+            self._link.has_lost_data = False
+            self._evictions.start_afresh()
+        return Pulse(has_lapsed, peers, has_orphans, orders, logs, frozenset(others), is_behind)
 
     async def adopt(self, replica: str, most: int) -> list[LiveSession]:
         if ("adopt", replica) not in self._unheard:
-            return [_live(found) for found in await self._run("adopt", replica, most)]
-        taken = [_live(found).facts.session for found in self._unheard["adopt", replica]]
+            return [values.live_of(found) for found in await self._run("adopt", replica, most)]
+        taken = [values.live_of(found).facts.session for found in self._unheard["adopt", replica]]
         entries = await asyncio.gather(*map(self.find, taken))
         self._unheard.pop(("adopt", replica), None)
         return [entry.live for entry in entries if entry.live and entry.owner == replica]
@@ -206,20 +224,12 @@ class RedisStore(Queries, Histories):
         headings = [(account.tenant, *totals.heading_of(account)) for account in accounts]
         spends = []
         for account, found in zip(accounts, await self._run("spend", headings), strict=True):
-            live, begun = orjson.loads(found[2] or "[0,0]")
-            spends.append(totals.spend_of(account, now, _total(*found[:2]), live, begun))
+            total, more, running, is_evicted = found
+            if is_evicted:
+                self._evictions.note_missing(account)
+            live, begun = orjson.loads(running or "[0,0]")
+            spends.append(totals.spend_of(account, now, values.total_of(total, more), live, begun))
         return spends
-
-    async def revoke(self, revocation: Revocation) -> None:
-        await self._run("revoke", pack(revocation[:2]), repr(revocation.at), secrets.token_hex(8))
-
-    async def revocations(self) -> list[Revocation]:
-        found = list(await self._run("revocations"))
-        subjects = map(orjson.loads, found[::2])
-        return [
-            Revocation(tenant, subject, float(at))
-            for (tenant, subject), at in zip(subjects, found[1::2], strict=True)
-        ]
 
     async def post(self, messages: Sequence[Message], once: str | None = None) -> bool:
         return bool(await self._run("post", messages, once))
@@ -244,7 +254,9 @@ class RedisStore(Queries, Histories):
     async def _read_live(
         self, tenant: str | None, user: str | None, after: str | None, most: int
     ) -> list[LiveSession]:
-        return [_live(one) for one in await self._run("read_live", tenant, user, after, most)]
+        return [
+            values.live_of(one) for one in await self._run("read_live", tenant, user, after, most)
+        ]
 
     async def _read_tenants(self) -> list[str]:
         return sorted(await self._run("read_tenants"))
@@ -254,19 +266,19 @@ class RedisStore(Queries, Histories):
         return list(await self._run("read_days", tenant, *numbers))
 
     async def _read_totals(self, tenant: str, periods: Sequence[str]) -> list[Total]:
-        return [_total(found) for found in await self._run("read_totals", tenant, periods)]
+        return [values.total_of(found) for found in await self._run("read_totals", tenant, periods)]
 
     async def _read_groups(
         self, tenant: str, period: str, kind: str, after: str | None, most: int
     ) -> list[tuple[str, Total]]:
         found = await self._run("read_groups", tenant, period, kind, after, most)
-        return [(label, _total(sums)) for label, sums in found]
+        return [(label, values.total_of(sums)) for label, sums in found]
 
     async def _read_closed(
         self, tenant: str, day: str, after: str | None, most: int
     ) -> list[History]:
         found = await self._run("read_closed", tenant, day, after, most)
-        return [unpack_history(_packed(one)) for one in found]
+        return [unpack_history(values.packed_of(one)) for one in found]
 
     def _keep_unheard(self, step: Step, result: Any) -> None:
         # Of the callers that are cancelled, only one that closes a session comes back.
@@ -281,36 +293,3 @@ class RedisStore(Queries, Histories):
             return None
         month = datetime(int(day[:4]), int(day[5:7]), 1, tzinfo=UTC)
         return milliseconds((month + timedelta(31 + self._retention_days)).timestamp())
-
-
-def _text(result: Any) -> str | None:
-    return result if isinstance(result, str) else None
-
-
-def _total(shared: Any, more: Any = None) -> Total:
-    return Total(*orjson.loads(shared), *orjson.loads(more or "[]")) if shared else Total()
-
-
-def _lines(day: str, packed: PackedHistory) -> str:
-    return "\n".join(filter(None, [day, packed.facts, packed.first, packed.latest]))
-
-
-def _closed(day: str, history: History, change: Total) -> dict[str, object]:
-    packed = pack_history(history)
-    stored = {"record": _lines(day, packed), "more": packed.more}
-    return {**stored, "day": day, "facts": packed.facts, "change": change}
-
-
-def _packed(result: Any) -> PackedHistory:
-    _, facts, first, *latest = result["record"].split("\n")
-    return PackedHistory(facts, first, latest[-1] if latest else None, result["more"])
-
-
-def _live(result: Any) -> LiveSession:
-    return unpack_live(*result[:-1])
-
-
-def _entry(result: Any) -> Entry:
-    if isinstance(result, list):
-        return Entry(_live(result), result[-1])
-    return Entry(closed=unpack_history(_packed(result))[-1] if result else None)

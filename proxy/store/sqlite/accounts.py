@@ -1,14 +1,11 @@
-"""Totals, spend and revocations."""
+"""Totals and spend."""
 
-import secrets
-import time
 from collections.abc import Sequence
 
 from proxy.store import totals
-from proxy.store.interface import REVOCATION_SECONDS
 from proxy.store.packing import PackedHistory, unpack_history, unpack_live
 from proxy.store.queries import Queries
-from proxy.store.records import Account, Facts, History, LiveSession, Revocation, Spend
+from proxy.store.records import Account, Facts, History, LiveSession, Spend
 from proxy.store.sqlite.replicas import Replicas
 from proxy.store.sqlite.steps import step
 from proxy.store.totals import Total
@@ -24,8 +21,6 @@ _ADD_TO_TOTAL = (
 
 
 class Accounts(Replicas, Queries):
-    _revision: str
-
     @step
     def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
         spends = []
@@ -37,20 +32,6 @@ class Accounts(Replicas, Queries):
             live, begun = self._row(query, tenant, account.period, heading.label) or (0, 0)
             spends.append(totals.spend_of(account, now, closed, live, begun))
         return spends
-
-    @step
-    def revoke(self, revocation: Revocation) -> None:
-        self._run(
-            "INSERT INTO revocations VALUES (?, ?, ?)"
-            " ON CONFLICT (tenant, subject) DO UPDATE SET at = max(at, excluded.at)",
-            *revocation,
-        )
-        self._revision = secrets.token_hex(8)
-
-    @step
-    def revocations(self) -> list[Revocation]:
-        query = "SELECT tenant, subject, at FROM revocations WHERE at > ? ORDER BY at"
-        return [Revocation(*row) for row in self._run(query, time.time() - REVOCATION_SECONDS)]
 
     def _live(self, condition: str, *values: object) -> list[tuple[LiveSession, str]]:
         """Each session with its owner."""
@@ -77,8 +58,7 @@ class Accounts(Replicas, Queries):
         rows = [(facts.tenant, *heading, *change) for heading in totals.headings_of(facts)]
         self._db.executemany(_ADD_TO_TOTAL, rows)
 
-    def _sweep_accounts(self, now: float) -> None:
-        self._sweep("revocations", "tenant, subject", "at <= ?", now - REVOCATION_SECONDS)
+    def _sweep_accounts(self) -> None:
         # A month goes as a whole, so that its total is always the sum of its days.
         month = totals.first_kept_day(self._retention_days)[:7]
         self._sweep("closed", "rowid", "day < ?", month)

@@ -18,3 +18,26 @@ CREATE TEMP TABLE noted AS
 UPDATE live SET (total, paused) = (SELECT total, paused FROM noted WHERE session = live.session)
   WHERE session IN (SELECT session FROM noted);
 DROP TABLE noted;
+
+-- Replicated records. `record` is the JSON list [version, key, value, expires].
+CREATE TABLE records (
+  kind TEXT NOT NULL,
+  key TEXT NOT NULL,
+  record TEXT NOT NULL,
+  position INTEGER NOT NULL,
+  expires REAL,
+  PRIMARY KEY (kind, key)
+);
+CREATE INDEX records_by_position ON records (kind, position);
+CREATE INDEX records_by_expiry ON records (expires) WHERE expires IS NOT NULL;
+
+-- Revocations become records, as in revocations.py. `|| ''` makes the key text, not a list.
+INSERT INTO records
+  SELECT 'revocation', key, json_array(version, key || '', '', expires),
+    row_number() OVER (ORDER BY version), expires
+  FROM (
+    SELECT json_array(tenant, subject) AS key, CAST(at * 1e6 + 0.5 AS INTEGER) AS version,
+      CAST(at AS INTEGER) + 31 * 86400 AS expires
+    FROM revocations
+  );
+DROP TABLE revocations;

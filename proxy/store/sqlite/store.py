@@ -12,6 +12,7 @@ from proxy.store.interface import ORDER_SECONDS, ORDERS_PER_BEAT
 from proxy.store.records import Entry, LiveSession, Order, Pulse, Quota, Window
 from proxy.store.sqlite import steps
 from proxy.store.sqlite.file import open_database
+from proxy.store.sqlite.logs import Logs
 from proxy.store.sqlite.sessions import Sessions
 from proxy.store.sqlite.steps import SWEEP_ROWS, step
 
@@ -20,13 +21,12 @@ _PROBE = "." * 256 * 1024  # A disk with less room than this is still full.
 
 # Never in the file, as no replica outlives the process.
 _TEMPORARY = """
-CREATE TEMP TABLE orders (
-  replica TEXT, kind TEXT, session TEXT, reason TEXT, given REAL, UNIQUE (replica, kind, session)
-);
+CREATE TEMP TABLE orders (replica TEXT, kind TEXT, session TEXT, reason TEXT, given REAL);
+CREATE UNIQUE INDEX each_order_once ON orders (replica, kind, session, coalesce(reason, ''));
 """
 
 
-class SqliteStore(Sessions):
+class SqliteStore(Sessions, Logs):
     kind = "sqlite"
     is_shared = False
 
@@ -44,7 +44,7 @@ class SqliteStore(Sessions):
         self._close = weakref.finalize(self, self._db.close)
         self._db.executescript(_TEMPORARY)
         self._heartbeats, self._sweep_due = {}, -math.inf
-        self._revision = secrets.token_hex(8)
+        await self._open_logs()
         await self._void_reservations()
 
     async def stop(self) -> None:
@@ -72,7 +72,7 @@ class SqliteStore(Sessions):
             peers=frozenset(name for name in living if name != replica and not living[name]),
             has_orphans=any(self._absent_owners(replica, living)),
             orders=[Order(*order[1:]) for order in orders],
-            revision=self._revision,
+            logs=self._logs,
             living=frozenset(living.keys() - {replica}),
         )
 
@@ -105,7 +105,8 @@ class SqliteStore(Sessions):
         self._sweep("slots", "rowid", "expires <= ?", now)
         self._sweep("notes", "rowid", "expires <= ?", now)
         self._sweep("orders", "rowid", "given <= ?", now - ORDER_SECONDS)
-        self._sweep_accounts(now)
+        self._sweep("records", "rowid", "expires <= ?", now)
+        self._sweep_accounts()
         self._sweep_outboxes(now)
         if not self._path:
             surplus = "rowid <= (SELECT max(rowid) FROM closed) - ?"

@@ -1,5 +1,4 @@
--- Totals, spend and revocations, as in proxy/store/totals.py. Facts and figures are the lists of
--- proxy/store/packing.py.
+-- Totals and spend, as in proxy/store/totals.py. Facts are the list of proxy/store/packing.py.
 
 local TENANT, USER, MODEL = 2, 3, 5
 local SHARED_SUMS = 5  -- Release 0.2.0 reads this many. The others have a key of format 3.
@@ -69,14 +68,23 @@ local function count_running(facts, live, sign, expiry)
   end
 end
 
+-- A total that is missing while its period lists it has been evicted.
+local function is_listed(tenant, period, kind, label)
+  local users = tenant_key('groups', tenant, period .. ':user')
+  if kind == 'all' then return call('ZCARD', users) > 0 end
+  return call('ZSCORE', users, label) ~= false
+end
+
 function steps.spend(accounts)
   local found = {}
   for i, account in ipairs(accounts) do
     local tenant, period, kind, label = unpack(account)
+    local total = call('GET', totals_key(tenant, period, kind, label))
     found[i] = {
-      call('GET', totals_key(tenant, period, kind, label)),
-      call('GET', totals_key(tenant, period, kind, label, V3)),
+      total,
+      total and call('GET', totals_key(tenant, period, kind, label, V3)),
       call('GET', running_key(tenant, period, label)),
+      not total and is_listed(tenant, period, kind, label),
     }
   end
   return found
@@ -103,19 +111,4 @@ function steps.read_groups(tenant, period, kind, after, most)
   local labels = members_after(tenant_key('groups', tenant, period .. ':' .. kind), after, most)
   for i, label in ipairs(labels) do found[i] = {label, call('GET', stem .. label)} end
   return found
-end
-
--- `at` is text, which keeps all its digits.
-function steps.revoke(subject, at, revision)
-  local key = V2 .. 'revocations'
-  trim(key, (now - REVOCATION) / 1000)
-  if tonumber(at) > tonumber(call('ZSCORE', key, subject) or '-inf') then
-    add(key, at, subject, now + REVOCATION)
-  end
-  call('SET', V2 .. 'revision', revision, 'PX', REVOCATION)
-end
-
-function steps.revocations()
-  local since = (now - REVOCATION) / 1000
-  return call('ZRANGEBYSCORE', V2 .. 'revocations', since, '+inf', 'WITHSCORES')
 end

@@ -37,6 +37,14 @@ function steps.rewrite(session, expected, new, withdrawn, posted)
   return true
 end
 
+-- Whether the keys of a closed session are all there. PTTL does not count as a use of a key.
+local function is_whole(session, tenant, headings)
+  for _, heading in ipairs(headings) do
+    if call('PTTL', totals_key(tenant, unpack(heading))) == -2 then return false end
+  end
+  return call('PTTL', V2 .. 'closed:' .. session) ~= -2
+end
+
 function steps.read_closed(tenant, day, after, most)
   local found = {}
   for _, session in ipairs(members_after(tenant_key('closed-on', tenant, day), after, most)) do

@@ -12,7 +12,7 @@ local function absent_owners(replica, living)
   return absent
 end
 
-function steps.beat(replica, draining, moment)
+function steps.beat(replica, draining, moment, kinds, sample)
   for _, session in ipairs(lowest(V2 .. 'expiries', now, 100)) do
     local live = load_live(session)
     if live then forget(session, live) else call('ZREM', V2 .. 'expiries', session) end
@@ -31,7 +31,10 @@ function steps.beat(replica, draining, moment)
   local orders = lowest(V2 .. 'orders:' .. replica, '+inf', ORDERS_PER_BEAT)
   if #orders > 0 then call('ZREM', V2 .. 'orders:' .. replica, unpack(orders)) end
   local has_orphans = #absent_owners(replica, living) > 0
-  return {has_lapsed, others, has_orphans, orders, call('GET', V2 .. 'revision') or ''}
+  local logs, has_evicted = {}, false
+  for _, kind in ipairs(kinds) do logs[kind] = log_state(kind) end
+  for _, one in ipairs(sample) do has_evicted = has_evicted or not is_whole(unpack(one)) end
+  return {has_lapsed, others, has_orphans, orders, logs, has_evicted}
 end
 
 function steps.adopt(replica, most)

@@ -22,16 +22,11 @@ local function pause(live, moment)
   live.paused, live.paused_by = moment, moment and live.owner
 end
 
--- A replica of 0.2.0 has its running totals in one note, as {session: [seconds, when]}.
-local noted_totals = {}
-
 -- Gives the running total, and the owner's last sign of life.
 local function progress_of(session, live)
-  local owner = live.owner
-  noted_totals[owner] = noted_totals[owner] or get_json(V1 .. 'totals:' .. owner) or {}
-  local seconds, when = unpack(noted_totals[owner][session] or {0, 0})
+  local seconds, when = unpack(noted_totals(live.owner)[session] or {0, 0})
   local total = math.max(live.total or 0, milliseconds(seconds))
-  return total, math.max(steps.last_beat(owner) or 0, when * 1000)
+  return total, math.max(steps.last_beat(live.owner) or 0, when * 1000)
 end
 
 -- The arguments of unpack_live in proxy/store/packing.py, and then the owner.
@@ -135,15 +130,20 @@ function steps.enter(session, new, public_id, reservation, messages)
 end
 
 function steps.save_progress(replica, sessions)
+  local owned = {}
   for _, one in ipairs(sessions) do
     local session, total, paused = one[1], milliseconds(one[2]), given(one[3])
     local live = load_live(session)
     if live then
       live.total = math.max(live.total or 0, total)
-      if live.owner == replica then pause(live, paused and milliseconds(paused) or nil) end
+      if live.owner == replica then
+        pause(live, paused and milliseconds(paused) or nil)
+        owned[session] = live.total > 0 and live.total or nil
+      end
       save_live(session, live)
     end
   end
+  if next(owned) and has_old_peer() then note_totals(replica, owned) end
 end
 
 function steps.find(session)
