@@ -1,1 +1,1 @@
-"""A session's life: admit, open, follow, end, settle."""
+"""A session's life. Start with `state.py`, then read `rules.py`."""

@@ -1,0 +1,135 @@
+"""What each event shows of a session's life, whatever its phase, and when to look again.
+
+These are pure functions, like the rules that use them.
+"""
+
+from dataclasses import replace
+
+from proxy.sessions import actions as do
+from proxy.sessions import events as on
+from proxy.sessions.state import AwaitingFigure, Creating, Live, Now, State, Stopping
+
+Step = tuple[State, list[do.Action]]
+
+CLIENT_SECONDS = 5  # For a client's stream to come, before the proxy opens its own.
+STEADY_SECONDS = 0.5  # A stream that stays open so long shows that its session lives.
+_LIFETIME_SLACK_SECONDS = 30  # A provider's clock may start only once media flows.
+_QUIET_SECONDS = 120  # How long a sign of life lasts.
+_LONGEST_BACKOFF_SECONDS = 15
+
+
+def note(state: State, event: on.Event, now: Now) -> Step:
+    match event:
+        case on.UsageSeen(seconds, source, max_seconds):
+            state, actions = _shows_life(state, seconds or 0, now)
+            return state, [do.LogTotal(seconds, source, max_seconds or state.cap), *actions]
+        case on.AliveSeen():
+            return _alive(state, event, now)
+        case on.StreamOpened():
+            return state._replace(is_streaming=True), []
+        case on.StreamEnded():
+            return state._replace(is_streaming=False), []
+        case on.FoundLive():
+            return _as_stored(state, event), []
+        case on.ClientCame(event_token) if not state.event_token:
+            return state._replace(event_token=event_token), []
+        case on.StopSeen(seconds, str(source)) if not state.is_over:
+            state = state._replace(seconds=max(state.seconds, seconds or 0))
+            return state, [do.LogTotal(seconds, source, state.cap), progress(state)]
+        case on.TotalInherited(seconds) if seconds > state.seconds:
+            return state._replace(seconds=seconds), []
+        case on.TierSeen(tier) if not state.facts.tier:
+            return state._replace(facts=replace(state.facts, tier=tier)), []
+        case on.Stalled(since) if state.unwatched_since is None:
+            if not state.awaits_generation:
+                state = state._replace(unwatched_since=since)
+                return state, [progress(state)]
+        case on.Reconfigured(policy):
+            return state._replace(policy=policy), []
+    return state, []
+
+
+def _as_stored(state: State, event: on.FoundLive) -> State:
+    if record := event.record:
+        state = record._replace(
+            phase=state.phase,
+            event_token=state.event_token or record.event_token,
+            seconds=max(state.seconds, record.seconds),
+            is_streaming=state.is_streaming,
+        )
+    if event.seconds > state.seconds or not state.is_announced:
+        state = state._replace(seconds=max(state.seconds, event.seconds), is_announced=True)
+    return state
+
+
+def _alive(state: State, event: on.AliveSeen, now: Now) -> Step:
+    policy, phase = state.policy, state.phase
+    if event.event_token:
+        state = state._replace(event_token=event.event_token)
+    if event.lifetime:
+        return state._replace(expires=now.monotonic + event.lifetime + _LIFETIME_SLACK_SECONDS), []
+    if policy.reads_events and state.event_token:
+        return state, []  # A provider may show a session that has ended. Its events are the proof.
+    is_wanted = policy.follows or (isinstance(phase, Live) and phase.is_checking)
+    return _shows_life(state, 0, now) if is_wanted and state.is_followed else (state, [])
+
+
+def _shows_life(state: State, seconds: float, now: Now) -> Step:
+    if not state.policy.has_meter:
+        seconds = round(now.monotonic - state.begun, 3)
+    expires = max(state.expires, now.monotonic + min(state.policy.lease_seconds, _QUIET_SECONDS))
+    if seconds <= state.seconds and state.counted is not None:
+        return watched(state._replace(expires=expires))
+    seconds = max(seconds, state.seconds)
+    state = state._replace(
+        expires=expires, seconds=seconds, counted=now.monotonic, unwatched_since=None
+    )
+    return state, [] if isinstance(state.phase, Creating) else [progress(state)]
+
+
+def watched(state: State) -> Step:
+    """It is known to have lived through the time in which nobody looked."""
+    if state.unwatched_since is None:
+        return state, []
+    state = state._replace(unwatched_since=None)
+    return state, [progress(state)]
+
+
+def progress(state: State) -> do.SaveProgress:
+    """Budgets count a session only for as long as it is known to have run."""
+    if state.awaits_generation:
+        return do.SaveProgress(state.begun)
+    if state.unwatched_since is None and isinstance(state.phase, (Stopping, AwaitingFigure)):
+        return do.SaveProgress(state.phase.stopped)
+    return do.SaveProgress(state.unwatched_since)
+
+
+def has_expired(state: State, now: Now) -> bool:
+    is_in_sight = state.policy.reads_events and state.is_streaming
+    is_socket = state.policy.source == "remote socket"
+    return now.monotonic >= state.expires and not (is_in_sight or is_socket)
+
+
+def first_pause(state: State) -> float:
+    policy = state.policy
+    return CLIENT_SECONDS if policy.follows else min(CLIENT_SECONDS, policy.lease_seconds)
+
+
+def backoff(failures: int) -> do.SetTimer:
+    return do.SetTimer(min(0.25 * 2.0 ** min(failures, 10), _LONGEST_BACKOFF_SECONDS), jitter=0.5)
+
+
+def until_deadline(state: State, now: Now) -> do.SetTimer:
+    return do.SetTimer(None if state.deadline is None else state.deadline - now.monotonic)
+
+
+def until_next_check(state: State, failures: int, now: Now) -> do.SetTimer:
+    policy, retry = state.policy, backoff(failures)
+    if policy.source == "remote socket":
+        return do.SetTimer(policy.poll_seconds)
+    last = min(max(state.expires, now.monotonic + 1), state.deadline or float("inf"))
+    pause = max(policy.poll_seconds, retry.seconds or 0)
+    is_asked = policy.follows or state.unwatched_since is not None
+    if is_asked and now.monotonic + pause < last:
+        return do.SetTimer(pause, jitter=0.2)
+    return do.SetTimer(last - now.monotonic)
