@@ -19,8 +19,8 @@ from proxy.pipeline.routing import Router
 from proxy.providers import upstreams_of
 from proxy.relay.forwarded import Gateways
 from proxy.sessions.forwarding import Forwarder
-from proxy.sessions.replica import Sessions
-from proxy.sessions.sockets import Sockets
+from proxy.sessions.replica import Replica
+from proxy.sessions.sockets.serving import Sockets
 from proxy.store import open_store
 from proxy.telemetry import logs, traces
 from proxy.telemetry.metrics import Metrics
@@ -46,12 +46,6 @@ class Service:
         self._authenticate = authenticate
         self._forwarder = Forwarder(transport)
         self._limiter = Limiter(config, self.rates, metrics)
-        self.sessions = Sessions(
-            config, store, metrics, self.rates, self.webhooks, self.revocations, self._forwarder
-        )
-        self.sockets = Sockets(
-            self.sessions.life, self._forwarder, self.rates, self._limiter.memory
-        )
         self._starting = asyncio.Lock()
 
     async def start(self) -> None:
@@ -62,6 +56,10 @@ class Service:
                 traces.start()
                 loop = asyncio.get_running_loop()
                 self.metrics.tasks.set_function(lambda: len(asyncio.all_tasks(loop)))
+                # Made here, as a server may fork after the app is built, or start it twice.
+                accounts = self.metrics, self.rates, self.webhooks, self.revocations
+                self.sessions = Replica(self.config, self.store, *accounts, self._forwarder)
+                self.sockets = Sockets(self.sessions.admission, self.rates, self._limiter.memory)
                 self.reconfigure(self.config)
                 await self.sessions.start()
                 self.is_running = True
@@ -93,7 +91,7 @@ class Service:
             gate,
             self._limiter,
             forwarder,
-            self.sessions.life,
+            self.sessions,
             self.sockets,
         )
 

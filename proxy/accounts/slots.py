@@ -3,10 +3,11 @@
 import hashlib
 import os
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 from proxy.accounts.scopes import Scope
 from proxy.errors import ProxyError
-from proxy.store.interface import Store
+from proxy.store.interface import Store, StoreDown
 
 _SUSPECTS = 4  # How many sessions one refused create may check with the provider.
 _REPLAY_SECONDS = 24 * 3600
@@ -29,6 +30,10 @@ class Reservation:
         self._capped = {scope.key: scope for scope in scopes if scope.limits.concurrent_sessions}
         self._is_first = True
 
+    @property
+    def _caps(self) -> dict[str, int]:
+        return {key: scope.limits.concurrent_sessions or 0 for key, scope in self._capped.items()}
+
     async def is_replay(self) -> bool:
         return bool(self.replay_key and await self._store.read_note(f"replay:{self.replay_key}"))
 
@@ -44,8 +49,7 @@ class Reservation:
 
     async def take(self, seconds: float, check: Callable[[list[str]], Awaitable[None]]) -> None:
         """0 seconds only looks. Before a refusal, `check` gets ids of sessions that may be over."""
-        caps = {key: scope.limits.concurrent_sessions or 0 for key, scope in self._capped.items()}
-        checked = set()
+        caps, checked = self._caps, set()
         while caps and (full := await self._store.reserve(self.name, caps, seconds)):
             if await self.is_replay():  # Its twin has just succeeded.
                 return
@@ -55,6 +59,10 @@ class Reservation:
                 raise ProxyError(429, "concurrent_sessions", message, retry_after=5)
             checked.add(full)
             await check(await self._store.suspects(full, _SUSPECTS))
+
+    async def renew(self, seconds: float) -> None:
+        with suppress(StoreDown):
+            await self._store.reserve(self.name, self._caps, seconds)
 
     async def mark_sent(self, seconds: float) -> None:
         """A twin that fails must not free the slot of the create that is still in flight."""

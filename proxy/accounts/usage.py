@@ -3,14 +3,16 @@
 import time
 from datetime import UTC, datetime
 
-from proxy.store.records import ClosedSession, Facts
+from proxy.store.records import ClosedSession, Facts, LiveSession
 from proxy.telemetry.logs import write_now
 
 VERSION = 1
 
 
-def record_start(facts: Facts, source: str, max_seconds: float | None) -> None:
-    _write(facts, "started", None, source, max_seconds, None)
+def record_start(live: LiveSession, source: str, max_seconds: float | None) -> None:
+    """With `live`, `load-usage` can give back to the replicas a session that the store lost."""
+    record = {"begun": live.begun, "sealed": live.sealed, "cap": live.cap}
+    _write(live.facts, "started", None, source, max_seconds, None, live=record)
 
 
 def record_total(
@@ -24,7 +26,7 @@ def record_end(closed: ClosedSession, source: str, cap: float | None) -> None:
     ended = datetime.fromtimestamp(closed.ended, UTC).isoformat(timespec="milliseconds")
     more: dict[str, object] = {"basis": closed.basis, "ended": ended.replace("+00:00", "Z")}
     if closed.basis == "estimate":
-        more["min_seconds"] = closed.seconds
+        more |= {"min_seconds": closed.seconds, "unwatched_seconds": closed.unwatched}
         _write(closed.facts, "ended", None, source, closed.max_seconds, closed.reason, **more)
     else:
         phase = "billed" if closed.is_billed else "ended"

@@ -9,7 +9,8 @@ from proxy.admin.parameters import PARAMETERS
 from proxy.dialect.routes import Content
 from proxy.errors import no_such_session
 from proxy.relay.messages import Json, Reply, json_reply
-from proxy.store.interface import Store, StoreDown
+from proxy.service import Service
+from proxy.store.interface import StoreDown
 from proxy.store.records import ClosedSession, Facts, LiveSession
 
 _DEFAULT_PAGE = 100
@@ -38,15 +39,16 @@ async def _end(inquiry: Inquiry) -> Reply:
     if not known or inquiry.tenant not in (None, known.facts.tenant):
         raise no_such_session()
     inquiry.client.trace.fields |= {"session": session, "tenant": known.facts.tenant}
-    if isinstance(known, LiveSession):
+    # A session that was given up has an estimate, and may still run.
+    if live := live or service.sessions.unended.get(session):
         await service.sessions.order_end(session, "operator" if inquiry.is_operator else "tenant")
-        if not (closed := await _wait_until_closed(service.store, session)):
-            return json_reply(202, _live(inquiry, known) | {"ending": True})
-        known = closed
-    return json_reply(200, _closed(inquiry, known))
+        if not (closed := await _wait_until_over(service, session)):
+            return json_reply(202, _live(inquiry, live) | {"ending": True})
+    assert closed
+    return json_reply(200, _closed(inquiry, closed))
 
 
-async def _wait_until_closed(store: Store, session: str) -> ClosedSession | None:
+async def _wait_until_over(service: Service, session: str) -> ClosedSession | None:
     global _waiting
     if _waiting >= _MOST_WAITING:
         return None
@@ -55,8 +57,8 @@ async def _wait_until_closed(store: Store, session: str) -> ClosedSession | None
         # The order stands, whatever happens to the store from here on.
         with suppress(TimeoutError, StoreDown):
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                pause = 0.02
-                while not (closed := (await store.find(session)).closed):
+                pause, store, unended = 0.02, service.store, service.sessions.unended
+                while session in unended or not (closed := (await store.find(session)).closed):
                     await asyncio.sleep(pause)
                     pause = min(2 * pause, 0.25)
                 return closed

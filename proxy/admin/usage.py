@@ -102,16 +102,16 @@ async def budgets_of(inquiry: Inquiry, names: Sequence[str]) -> dict[str, Json]:
         for name in names
         if name in tenants and (budget := tenants[name].limits.budget)
     }
-    accounts = [account_of(name, None, budget, now) for name, budget in budgets.items()]
-    spent = await inquiry.service.store.spend(accounts, now) if accounts else []
+    budgets_by_account = {account_of(name, None, one, now): one for name, one in budgets.items()}
+    spent = await inquiry.service.sessions.budgets.spent(budgets_by_account, now)
     return {
         name: {
             "seconds": budget.seconds,
             "per": budget.per,
-            "used": round(spend.seconds, 3),
+            "used": round(used, 3),
             "resets_at": timestamp(resets_at(budget, now).timestamp()),
         }
-        for (name, budget), spend in zip(budgets.items(), spent, strict=True)
+        for (name, budget), used in zip(budgets.items(), spent, strict=True)
     }
 
 

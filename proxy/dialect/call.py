@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import orjson
 
+from proxy.accounts.scopes import Scope, scopes
 from proxy.config.schema import LogConfig
 from proxy.dialect.routes import Route
 from proxy.dialect.upstream import Upstream
@@ -59,6 +60,15 @@ class Call:
     def max_seconds(self) -> int | None:
         """How long a new session may last. It is known once the exchange has begun."""
         return min(filter(None, (self.caller.max_seconds, self.budget_seconds)), default=None)
+
+    @property
+    def scopes(self) -> list[Scope]:
+        """Everyone whose limits it counts against."""
+        caller, upstream = self.caller, self.upstream
+        # Neither strangers nor routes that stay local may use up the provider's allowance.
+        is_shared = not self.route.local and caller.kind != "public"
+        shared = (upstream.name, upstream.config.limits) if is_shared else None
+        return scopes(caller.tenant, caller.config.limits, caller.user, shared)
 
     @property
     def timeout(self) -> float:

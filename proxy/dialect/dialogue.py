@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
-from proxy.dialect.outcomes import Outcome, Over, Usage
+from proxy.dialect.outcomes import Connected, Generating, Outcome, Over, Usage
 from proxy.errors import ProxyError
 from proxy.relay.messages import Answer, Forward, Reply
 
@@ -25,7 +25,7 @@ class Inward(NamedTuple):
 
 class Outward(NamedTuple):
     message: str | None
-    outcome: Usage | Over | None = None
+    outcome: Connected | Generating | Usage | Over | None = None
 
 
 class Dialogue(ABC):

@@ -19,6 +19,16 @@ class Opened:
 
 
 @dataclass(frozen=True, slots=True)
+class Connected:
+    """On a socket: the client can send media now, so the connection has become a session."""
+
+
+@dataclass(frozen=True, slots=True)
+class Generating:
+    """On a socket: the provider has started the work that it bills."""
+
+
+@dataclass(frozen=True, slots=True)
 class Owned:
     """Our key pays for it. It needs saying only where a key also sees the sessions of others."""
 
@@ -65,6 +75,7 @@ class Over:
     reason: str | None = None
     source: str | None = None
     is_billed: bool = False  # The figure is the provider's own summary.
+    is_settlement: bool = False  # It is what is charged, so even a 0 replaces an earlier figure.
     by_clock: bool = False  # It has ended just now, at a provider that has no meter.
 
 
@@ -75,4 +86,17 @@ class Undo:
     forward: Forward
 
 
-Outcome = Sent | Opened | Owned | Priced | Alive | Proof | Usage | Stopping | Over | Undo
+Outcome = (
+    Sent
+    | Opened
+    | Connected
+    | Generating
+    | Owned
+    | Priced
+    | Alive
+    | Proof
+    | Usage
+    | Stopping
+    | Over
+    | Undo
+)

@@ -95,7 +95,7 @@ class Listen:
     route: str
     meter: Callable[[Event], Usage | Over | None]
     # The last event of a session that the proxy has ended, given its seconds and the reason.
-    farewell: Callable[[float, str], Event]
+    end_event: Callable[[float, str], Event]
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,6 @@ from proxy.relay.client import Client
 from proxy.relay.files import open_files
 from proxy.relay.outline import outline_of
 from proxy.relay.pool import Pool
-from proxy.sessions.books import scopes_of
 from proxy.telemetry.metrics import Metrics
 
 # Ending a session is never refused. Ending the same one over and over is a control call.
@@ -42,9 +41,8 @@ class Limiter:
         """Counts the request, and only then reads its body."""
         route, owner = call.route, (call.caller.tenant, call.caller.user)
         if route.rate or self._ends_too_often(call):
-            sharers = scopes_of(call, call.caller.user)
             client.extra_headers, refusal = await self._rates.admit(
-                route.rate or "control", sharers, call.is_paid
+                route.rate or "control", call.scopes, call.is_paid
             )
             if refusal:
                 raise refusal

@@ -25,9 +25,9 @@ from proxy.relay.forwarded import Gateways
 from proxy.relay.messages import Json, Reply, json_reply
 from proxy.relay.websocket import relay_socket
 from proxy.sessions.forwarding import Forwarder, refuse
-from proxy.sessions.life import Life
-from proxy.sessions.socket_relay import turn_away
-from proxy.sessions.sockets import Sockets
+from proxy.sessions.replica import Replica
+from proxy.sessions.sockets.relay import turn_away
+from proxy.sessions.sockets.serving import Sockets
 from proxy.telemetry.logs import where
 from proxy.telemetry.metrics import Metrics
 
@@ -47,7 +47,7 @@ class Pipeline:
     gate: Gate
     limiter: Limiter
     forwarder: Forwarder
-    life: Life
+    sessions: Replica
     sockets: Sockets
 
     def __call__(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
@@ -96,19 +96,19 @@ class Pipeline:
         # Limit.
         await self.limiter.admit(call, client)
         if route.payment and session:  # Paying for more time is spending, like a create.
-            await self.life.books.budgets.cap_for(session.tenant, session.user)
+            await self.sessions.budgets.cap_for(session.tenant, session.user)
 
         # Forward and rewrite, as the route's handler describes.
         plan = route.handler(call)
         if isinstance(plan, Reply):
             return plan
         if isinstance(plan, EventFeed | SocketFeed):
-            held = self.life.books.held.get(call.session.fingerprint)
-            is_first = held and held.files and not self.life.streams.has_client(held)
-            open_files.check_room_for_stream(is_promised=bool(is_first))
+            name, sessions = call.session.fingerprint, self.sessions
+            is_first = sessions.registry.has_files(name) and not sessions.streams.has_client(name)
+            open_files.check_room_for_stream(is_promised=is_first)
         if isinstance(plan, EventFeed):
             self.limiter.admit_stream(call, client)
-            return await self.life.stream(call, plan, client)
+            return await self.sessions.streams.relay(call, plan, client)
         if isinstance(plan, SocketFeed):
             self.limiter.admit_stream(call, client)
             return await self._relay_socket(call, plan, client)
@@ -116,7 +116,7 @@ class Pipeline:
             await self.sockets.serve(call, plan, client, self.limiter.admit_stream)
             return None
         if route.creates:
-            return await self.life.create(call, plan, client)
+            return await self.sessions.admission.create(call, plan, client)
         return await self._exchange(call, plan, client)
 
     async def _exchange(self, call: Call, exchange: Exchange, client: Client) -> Reply:
@@ -136,7 +136,7 @@ class Pipeline:
             # Record before replying: a client that sees an end may create again at once.
             if call.known_session:
                 is_success = reply is not None and reply.status < 300
-                await self.life.settle(call, outcomes, is_success=is_success)
+                await self.sessions.client_calls.observe(call, outcomes, is_success)
         return reply
 
     async def _relay_socket(self, call: Call, feed: SocketFeed, client: Client) -> Reply | None:

@@ -21,7 +21,7 @@ from proxy.server import tuning
 from proxy.server.protocol import bounded_protocol
 from proxy.server.reloading import Reloader
 from proxy.service import Service
-from proxy.sessions.socket_relay import CLOSE_SECONDS, FIGURE_SECONDS
+from proxy.sessions.sockets.relay import CLOSE_SECONDS, FIGURE_SECONDS
 from proxy.telemetry.logs import log
 
 _ADMIN_CONNECTIONS = 32

@@ -1,7 +1,6 @@
 """Performs the traffic that a route's handler describes, and collects what it learns."""
 
-from collections.abc import Callable, Generator
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import TypeVar
@@ -43,6 +42,7 @@ class Forwarder:
     async def close(self) -> None:
         for client in self._by_way_out.values():
             await client.close()
+        self._by_way_out.clear()
 
     async def perform(
         self, call: Call, exchange: Exchange, seconds: float, outcomes: list[Outcome]
@@ -97,14 +97,6 @@ class Forwarder:
             self._logging,
             session,
         )
-
-    async def ask(self, call: Call, seconds: float) -> tuple[list[Outcome], Reply | None]:
-        """Performs a call of the proxy's own. There is no reply if the provider failed."""
-        exchange, outcomes = call.route.handler(call), list[Outcome]()
-        assert isinstance(exchange, Generator)
-        with suppress(UpstreamFault):
-            return outcomes, await self.perform(call, exchange, seconds, outcomes)
-        return outcomes, None
 
     def _client(self, egress: Egress, http2: bool) -> UpstreamClient:
         # A reload keeps the connections, unless their way out or their authorities have changed.

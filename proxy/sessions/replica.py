@@ -1,41 +1,49 @@
 """This replica among the others: its heartbeat, their orders, and the sessions of the dead."""
 
 import asyncio
-import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from time import monotonic
 
-from proxy.accounts import usage
+from proxy.accounts.budgets import EXHAUSTED, Budgets
 from proxy.accounts.rates import Rates
+from proxy.accounts.recorder import Recorder
 from proxy.accounts.webhooks import Webhooks
 from proxy.config.schema import Config
 from proxy.dialect.upstream import Upstream
 from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
-from proxy.relay.files import open_files
-from proxy.sessions.books import Books
-from proxy.sessions.following import CLIENT_SECONDS
+from proxy.sessions import events as on
+from proxy.sessions.access import Access
+from proxy.sessions.admission import Admission
+from proxy.sessions.client_calls import ClientCalls
 from proxy.sessions.forwarding import Forwarder
-from proxy.sessions.held import Held
-from proxy.sessions.inquiries import Inquiries
-from proxy.sessions.life import Life
+from proxy.sessions.liveness import CLIENT_SECONDS
+from proxy.sessions.peers import Peers
+from proxy.sessions.poller import ProviderPoller
+from proxy.sessions.recovery import Recovery
+from proxy.sessions.registry import SessionRegistry
+from proxy.sessions.runner import SessionRunner
+from proxy.sessions.saver import SessionSaver
+from proxy.sessions.streams.rules import On
 from proxy.sessions.tasks import Tasks
-from proxy.sessions.totals import Totals
-from proxy.store.interface import Store, StoreDown
-from proxy.store.records import ClosedSession, Entry, LiveSession, Order, Pulse
+from proxy.sessions.tracked import TrackedSession, policy_of
+from proxy.sessions.unended import Unended
+from proxy.store.interface import ORDERS_PER_BEAT, Store, StoreDown
+from proxy.store.records import Facts, Order
 from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
-_BEAT_SECONDS = 0.25
-_BATCH = 125  # Sessions adopted, or entered again, in one step.
-_REJOIN_SECONDS = 2  # After an outage every heartbeat is stale, and the living need a moment.
-_RENEW_SECONDS = 86400
-_ROLLOUT_SECONDS = 120  # For a configuration that has a new tenant to reach every replica.
+BEAT_SECONDS = 0.25
+_FIRST_CHECKS_SECONDS = 1
 _HANDOVER_SECONDS = 12
+_RETRY_UNENDED_SECONDS = 30
 
 
-class Sessions:
+class Replica:
+    """It runs once, from `start` to `stop`, and has a name of its own for that time."""
+
     def __init__(
         self,
         config: Config,
@@ -46,190 +54,212 @@ class Sessions:
         revocations: Revocations,
         forwarder: Forwarder,
     ) -> None:
-        self._store, self._revocations, self._tasks = store, revocations, Tasks()
-        self._books = Books(config, store, metrics, webhooks, self._tasks)
-        self._inquiries = Inquiries(forwarder, store, rates)
-        self.life = Life(self._books, forwarder, self._inquiries, self._tasks)
-        self._totals = Totals(self._books)
-        self.order_end = self.life.order_end
-        self._books.on_hold = self._judge
-        self._books.files_for = forwarder.files_for
-        self._peers: frozenset[str] = frozenset()
-        self._has_orphans = self._is_stale = False
-        self._adopts_from = self._renewed = monotonic()
+        self._store, self._revocations = store, revocations
+        self._tasks, self._peers = tasks, peers = Tasks(), Peers()
+        self._access, self.unended = Access(revocations), Unended(store)
+        self._recorder = recorder = Recorder(store, webhooks, metrics)
+        self.registry = registry = SessionRegistry(config, forwarder)
+        self.budgets = budgets = Budgets(config, store, webhooks)
+        poller = ProviderPoller(forwarder, store, rates, peers)
+        self._saver = saver = SessionSaver(
+            registry, store, recorder, webhooks, budgets, self.unended, tasks
+        )
+        self.runner = runner = SessionRunner(
+            registry, store, saver, forwarder, poller, peers, budgets, metrics, tasks
+        )
+        self.streams, self.client_calls = runner.streams, ClientCalls(registry, runner, store)
+        self.admission = Admission(
+            registry, runner, self.client_calls, store, budgets, forwarder, poller, metrics
+        )
+        self._recovery = Recovery(
+            registry, runner, store, saver, recorder, self._access, peers, metrics, tasks
+        )
+        self._ends_ordered: deque[Order] = deque(maxlen=ORDERS_PER_BEAT)
+        self._has_lost_orders = self._has_orphans = False
+        self._unended_due = self._drain_noted = 0.0
+        metrics.sessions_followed.set_function(lambda: len(registry.followed))
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
-        self._books.configure(config, upstreams, sealer)
-        self._configured = time.time()
-        self._judge_all()
+        self.registry.configure(config, upstreams, sealer)
+        self.budgets.configure(config)
+        self._access.configure(config)
+        for tracked in tuple(self.registry.followed.values()):
+            policy = policy_of(tracked.upstream)
+            if not tracked.socket_replica and policy != tracked.state.policy:
+                self.runner.post(tracked, on.Reconfigured(policy))
+            self.budgets.watch(tracked.state.facts)
+        self._check_all_credentials()
 
     async def start(self) -> None:
-        with suppress(StoreDown):
-            await self._beat()
-            self._is_stale = False  # A first beat finds nothing, and has nothing to mend.
-        # Apart, so that no chore can make the heartbeat late.
-        for step in (self._beat, self._do_chores, self._enforce_budgets):
+        try:
+            await self._beat(is_first=True)
+            if self._has_orphans:
+                await self._recovery.adopt(has_orphans=True)
+        except StoreDown:
+            self._recovery.note_outage()
+        # Apart, so that nothing can make the heartbeat late.
+        for step in (self._beat, self._watch_process, self._do_chores, self._enforce_budgets):
             self._tasks.start(self._repeat(step))
+        # After downtime, the first create should meet limits that know which sessions still run.
+        deadline, followed = monotonic() + _FIRST_CHECKS_SECONDS, self.registry.followed
+        while monotonic() < deadline and any(
+            one.state.unwatched_since for one in followed.values()
+        ):
+            await asyncio.sleep(0.05)
 
     async def drain(self) -> None:
         """Sends the clients elsewhere, and lets the other replicas adopt every session."""
-        seconds = self._books.config.shutdown_socket_seconds + CLIENT_SECONDS
-        await self._store.write_note(f"draining:{self._books.replica}", "1", seconds)
-        self.life.streams.drain()
+        await self._note_draining()
+        self.streams.drain()
 
     async def stop(self) -> None:
         """Reads on until the others have taken over, so that no session's end goes unheard."""
-        streams = self.life.streams
+        streams = self.streams
         streams.drain()
         deadline = patience = monotonic() + _HANDOVER_SECONDS
         left = None
-        while len(streams) and self._peers and monotonic() < min(deadline, patience):
+        while len(streams) and self._peers.serving and monotonic() < min(deadline, patience):
             if len(streams) != left:
                 left, patience = len(streams), monotonic() + 2
             await asyncio.sleep(0.05)
+        await streams.hand_over_all()
+        await self._saver.flush_progress()
         with suppress(StoreDown):
-            await asyncio.gather(*map(streams.hand_over, tuple(self._books.held.values())))
-            await self._books.pay_debts()
-            await self._store.retire(self._books.replica)
-        for held in tuple(self._books.held.values()):
-            self._books.drop(held)
+            await self._recovery.write_back()
+            await self._store.retire(self.registry.replica)
         await self._tasks.cancel()
+        for tracked in tuple(self.registry.followed.values()):
+            self.runner.let_go(tracked)
+        self.runner.timers.clear()
+        await self._tasks.cancel()
+
+    async def order_end(self, session: str, reason: str) -> None:
+        """Has a session ended by whichever replica follows it."""
+        if session in self.unended:
+            await self._end_unended(session, reason)
+            return
+        if tracked := self.registry.followed.get(session):
+            self.runner.post(tracked, on.EndOrdered(reason))
+        self._ends_ordered.append(order := Order("end", session, reason))
+        try:
+            await self._store.tell(order)
+        except StoreDown:
+            if not tracked:
+                raise
 
     async def _repeat(self, step: Callable[[], Awaitable[None]]) -> None:
         while True:
-            await asyncio.sleep(_BEAT_SECONDS)
+            await asyncio.sleep(BEAT_SECONDS)
             try:
                 await step()
             except StoreDown:
-                self._is_stale, self._adopts_from = True, monotonic() + _REJOIN_SECONDS
+                self._recovery.note_outage()
             except Exception as error:
                 log.error("internal_error", cause=where(error))
 
-    async def _beat(self) -> None:
-        books = self._books
-        pulse = await self._store.beat(books.replica, draining=self.life.streams.is_draining)
-        for order in pulse.orders:
-            if held := books.held.get(order.session):
-                self._tasks.start(self._obey(order, held))
-            elif order.kind == "end":
-                self._tasks.start(self._redirect(order))
-        await self._take_note(pulse)
+    # The heartbeat
 
-    async def _take_note(self, pulse: Pulse) -> None:
+    async def _beat(self, *, is_first: bool = False) -> None:
+        pulse = await self._store.beat(self.registry.replica, draining=self.streams.is_draining)
+        if pulse.is_behind or (pulse.has_lapsed and not is_first):
+            self._recovery.note_outage(has_lost_data=pulse.is_behind)
+            self._has_lost_orders |= pulse.is_behind
+        if pulse.peers != self._peers.serving:
+            self.budgets.look_again()
+        self._peers.update(pulse)
         self._has_orphans = pulse.has_orphans
-        if pulse.peers != self._peers:
-            self._peers, self._inquiries.replicas = pulse.peers, len(pulse.peers) + 1
-            self._books.budgets.look_again()
-        if pulse.has_lapsed:
-            self._is_stale = True
+        for order in pulse.orders:
+            self._obey(order)
+        self.unended.notice(pulse)
         if await self._revocations.sync(self._store, pulse):
-            self._judge_all()
+            self._check_all_credentials()
+        await self.unended.sync(pulse)
+        if self.streams.is_draining and monotonic() > self._drain_noted + 1:
+            await self._note_draining()
 
-    async def _obey(self, order: Order, held: Held) -> None:
-        life = self.life
+    async def _note_draining(self) -> None:
+        """A replica of release 0.2.0 takes our sockets for open while this note lasts."""
+        self._drain_noted = monotonic()
+        await self._store.write_note(f"draining:{self.registry.replica}", "1", CLIENT_SECONDS)
+
+    def _obey(self, order: Order) -> None:
+        if not (tracked := self.registry.followed.get(order.session)):
+            if order.kind == "end":
+                self._tasks.start(self._recovery.redirect(order))
+            return
         match order:
             case Order("end", _, str(reason)):
-                self._books.end(held, reason)
+                self.runner.post(tracked, on.EndOrdered(reason))
             case Order("yield"):
-                await life.streams.hand_over(held, is_asked=True)
-                if life.streams.is_draining:
-                    self._books.drop(held)
-                self._books.wake(held)
+                self.streams.notify(tracked, On.ASKED_TO_YIELD)
             case Order("gone", _, "stopping"):
-                await life.estimates.await_figure(held)
+                self.runner.post(tracked, on.StopSeen(None, None))
             case Order("gone"):
-                await life.estimates.begin(held, "replica")
+                self.runner.post(tracked, on.EndSeen("replica"))
             case Order("closed"):
-                held.is_over, held.missed = True, None
-                self._books.drop(held)
+                self._tasks.start(self.runner.look_up(tracked))
 
-    async def _redirect(self, order: Order) -> None:
-        """The session has moved on since the order was given, or was never picked up here."""
-        with suppress(StoreDown):
-            live, owner, _ = await self._store.find(order.session)
-            if live and owner == self._books.replica:
-                self._adopt(live)
-            elif live:
-                await self._store.tell(order)
+    # Chores
 
-    async def _enforce_budgets(self) -> None:
-        await self._books.budgets.enforce(self.order_end)
+    async def _watch_process(self) -> None:
+        """This needs no store, so it goes on in an outage."""
+        self.runner.note_stall()
+        self._recovery.note_clock_step()
+        arrivals, self.registry.arrivals = self.registry.arrivals, []
+        for tracked in arrivals:
+            self._check_credential(tracked)
 
     async def _do_chores(self) -> None:
-        books = self._books
-        await books.pay_debts()
-        if self._is_stale or monotonic() > self._renewed + _RENEW_SECONDS:
-            self._is_stale, self._renewed = False, monotonic()
-            await self._rejoin()
-        room = min(_BATCH, books.config.bounds.streams - books.places.used)
-        room = min(room, open_files.room_for_sessions)
-        may_adopt = monotonic() >= self._adopts_from and not self.life.streams.is_draining
-        if self._has_orphans and may_adopt and room > 0:
-            await self._totals.load(self._peers)
-            for live in await self._store.adopt(books.replica, room):
-                self._adopt(live)
-        await self._totals.save()
-
-    async def _rejoin(self) -> None:
-        """The store may have lost sessions, or gone back to a time when others were ours."""
-        books, cursor = self._books, None
-        books.doubt_the_store()
-        sessions = list(books.held.values())
-        for start in range(0, len(sessions), _BATCH):
-            await asyncio.gather(*map(self.life.follower.rejoin, sessions[start : start + _BATCH]))
-        while True:
-            page, cursor = await self._store.live_sessions(None, None, cursor, _BATCH)
-            unheld = [live.facts.session for live in page if live.facts.session not in books.held]
-            for live, owner, _ in await asyncio.gather(*map(self._store.find, unheld)):
-                if live and owner == books.replica:
-                    self._adopt(live)
-            if not cursor:
-                return
-
-    def _adopt(self, live: LiveSession) -> None:
-        books = self._books
-        if held := books.held.get(live.facts.session):
-            books.recognise(held, Entry(live, books.replica))
+        await self._recovery.write_back()
+        if not self._peers.is_current:
             return
-        books.metrics.sessions_adopted.labels(live.facts.upstream).inc()
-        if not (held := books.restore(live)):
-            self._tasks.start(self._give_up(live))
+        if self._has_lost_orders:
+            await asyncio.gather(*map(self._store.tell, self._ends_ordered))
+            self._has_lost_orders = False
+        if not self.streams.is_draining:
+            await self._recovery.adopt(self._has_orphans)
+            await self._retry_unended()
+
+    async def _enforce_budgets(self) -> None:
+        self._recovery.note_clock_step()
+        if self._peers.is_current:
+            await self.budgets.enforce(self._end_for_budget)
+
+    async def _end_for_budget(self, facts: Facts) -> None:
+        upstream = self.registry.upstreams.get(facts.upstream)
+        if not upstream or upstream.provider.capped_by != "payment":
+            await self.order_end(facts.session, EXHAUSTED)
+
+    # Credentials
+
+    def _check_all_credentials(self) -> None:
+        self.registry.arrivals, self._unended_due = [], 0
+        for tracked in tuple(self.registry.followed.values()):
+            self._check_credential(tracked)
+
+    def _check_credential(self, tracked: TrackedSession) -> None:
+        state, credential = tracked.state, tracked.made_with
+        if not state.is_followed:
             return
-        held.expires = max(held.expires, time.time() + CLIENT_SECONDS * 6)
-        self._totals.restore(held)
-        books.hold(held)
-        if live.ending:
-            self._books.end(held, live.ending)
-        books.wake(held)
+        if reason := self._access.reason_to_end(state.facts, credential, state.begun):
+            self.runner.post(tracked, on.EndOrdered(reason))
+        elif not self._access.is_known(state.facts, credential):
+            self.registry.arrivals.append(tracked)  # A newer configuration may be on its way.
 
-    async def _give_up(self, live: LiveSession) -> None:
-        """Its upstream or its secret is unknown here, unless a new configuration is on its way."""
-        while live.begun > self._configured and time.time() < live.begun + _ROLLOUT_SECONDS:
-            await asyncio.sleep(1)
-        if self._books.restore(live):
-            self._adopt(live)
+    # Sessions that were given up, and may still run
+
+    async def _retry_unended(self) -> None:
+        if monotonic() < self._unended_due:
             return
-        now = time.time()
-        most = round(now - live.begun, 3)
-        closed = ClosedSession(live.facts, round(now, 3), 0, most, "estimate", "unfollowed")
-        usage.record_end(closed, "follower", None)
-        await self._books.book(closed, live.slots)
+        self._unended_due = monotonic() + _RETRY_UNENDED_SECONDS
+        for live in self.unended.values():
+            if stored := self.registry.restore(live):
+                terms = live.facts, stored.made_with, stored.state.begun
+                if reason := live.ending or self._access.reason_to_end(*terms):
+                    await self._end_unended(live.facts.session, reason)
+            await asyncio.sleep(0)
 
-    def _judge_all(self) -> None:
-        for held in self._books.held.values():
-            self._judge(held)
-
-    def _judge(self, held: Held) -> None:
-        """Ends a session whose tenant or credential is no longer good."""
-        facts = held.facts
-        tenant = self._books.config.tenants.get(facts.tenant)
-        if not tenant and (wait := self._rollout_left(held)) > 0:
-            asyncio.get_running_loop().call_later(wait + 1, self._judge, held)
-        elif not tenant or tenant.disabled:
-            self._books.end(held, "tenant_disabled")
-        elif self._revocations.covers(facts.tenant, facts.user, held.credential_id, held.issued):
-            self._books.end(held, "revoked")
-
-    def _rollout_left(self, held: Held) -> float:
-        """A session that is younger than our configuration may be of a tenant that is new."""
-        return held.begun + _ROLLOUT_SECONDS - time.time() if held.begun > self._configured else 0
+    async def _end_unended(self, session: str, reason: str) -> None:
+        if (live := self.unended.get(session)) and (tracked := self.registry.take_up(live)):
+            await self.runner.look_up(tracked)
+            await self.runner.send(tracked, on.EndOrdered(reason))

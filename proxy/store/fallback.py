@@ -5,6 +5,7 @@ from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from operator import add
 from typing import Any, ParamSpec, TypeVar
 
 from proxy.config.schema import Config
@@ -208,10 +209,7 @@ class Fallback:
                 raise
             known = [self._spends.get(account, Spend(0, 0)) for account in accounts]
             since = await self._stand_in.spend(accounts, now)
-            return [
-                Spend(old.seconds + new.seconds, old.live + new.live, old.closed + new.closed)
-                for old, new in zip(known, since, strict=True)
-            ]
+            return [Spend(*map(add, old, new)) for old, new in zip(known, since, strict=True)]
         for account, spend in zip(accounts, spends, strict=True):
             self._spends[account] = spend
             self._spends.move_to_end(account)

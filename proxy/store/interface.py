@@ -35,6 +35,7 @@ from proxy.store.records import (
 
 WINDOW_SLICES = 50  # A request stays in a rate's window for at most one slice too long.
 DEAD_AFTER_SECONDS = 5  # Without a heartbeat.
+FRESH_SECONDS = 1.5  # The stored heartbeat of a replica that runs is no older than this.
 LIVE_SECONDS = 8 * 86400  # How long a live session and its slots are kept after `enter`.
 BACKLOG_SECONDS = 600
 ORDER_SECONDS = 600

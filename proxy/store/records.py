@@ -175,6 +175,7 @@ class Spend(NamedTuple):
     seconds: float  # `closed`, and the live sessions by the clock.
     live: int
     closed: float = 0  # Closed sessions, each by `max_seconds - unwatched`.
+    unwatched: float = 0  # What they may have used besides.
 
 
 class Revocation(NamedTuple):

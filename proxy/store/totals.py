@@ -80,8 +80,9 @@ def into_month(period: str, moment: float) -> int:
 def spend_of(account: Account, now: float, total: Total, live: int, begun: int) -> Spend:
     """`begun` is the sum of the live sessions' beginnings, so none of them has to be read."""
     running = max(0, live * into_month(account.period, now) - begun) if live else 0
-    closed = total.milliseconds + max(0, total.most - total.unwatched)
-    return Spend((closed + running) / 1000, live, closed / 1000)
+    unwatched = min(total.unwatched, total.most)
+    closed = total.milliseconds + total.most - unwatched
+    return Spend((closed + running) / 1000, live, closed / 1000, unwatched / 1000)
 
 
 def first_kept_day(retention_days: int) -> str:

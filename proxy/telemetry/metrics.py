@@ -69,6 +69,9 @@ class Metrics:
         self.sessions_estimated = counter(
             "sessions_estimated", "Sessions closed with an estimate.", "upstream"
         )
+        self.ends_refused = counter(
+            "ends_refused", "Attempts to end a session that the provider refused.", "upstream"
+        )
         self.storage_fallbacks = counter("storage_fallbacks", "Steps that missed the store.")
         self.storage_losses = counter("storage_losses", "Times that the store lost data.")
         self.storage_degraded = Gauge("storage_degraded", "1 while the store is down.", **shared)
@@ -93,6 +96,7 @@ class Metrics:
                 self.sessions_adopted,
                 self.sessions_estimated,
                 self.generated_seconds,
+                self.ends_refused,
             ):
                 counter.labels(upstream)
             for kind in _FAULTS:

@@ -143,6 +143,7 @@ async def test_a_session_counts_for_the_period_in_which_it_began(
     config, metrics = Config.model_validate(document, context=SECTIONS), Metrics()
     start = now = int(datetime.fromisoformat(last_moment).timestamp())
     monkeypatch.setattr("time.time", lambda: now)
+    monkeypatch.setattr(budgets, "monotonic", lambda: now)
     store, ended = open_store(config, metrics), []
     await store.start()
     keeper = budgets.Budgets(config, store, Webhooks(store, metrics))
@@ -153,23 +154,28 @@ async def test_a_session_counts_for_the_period_in_which_it_began(
         keeper.watch(facts)
         return facts
 
-    async def end(session, _reason):
-        ended.append(session)
+    async def end(facts):
+        ended.append(facts.session)
+
+    async def after(seconds):
+        nonlocal now
+        now = start + seconds
+        await store.beat("replica")
 
     short = await begin("short")
     await store.close(ClosedSession(short, now, 19.5, 19.5, "provider", None))
     assert await keeper.cap_for("acme", None) == 11
     await begin("across")
-    now = start + 9
+    await after(9)
     with pytest.raises(ProxyError) as refusal:
         await keeper.cap_for("acme", None)
     assert (refusal.value.details, refusal.value.retry_after) == ({"resets_at": reset}, 1)
-    now = start + 10
+    await after(10)
     assert await keeper.cap_for("acme", None) == 30
     await begin("new")
     await keeper.enforce(end)
     assert ended == []
-    now = start + 11
+    await after(11)
     await keeper.enforce(end)
     assert ended == ["across"]
     await store.stop()

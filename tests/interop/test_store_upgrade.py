@@ -99,7 +99,7 @@ async def test_each_adopts_the_others_sessions(old, new):
     old("store.close(closed('ours'))")
     await new.close(closed(theirs))
     assert await is_free(new) and await new.live_sessions(None, None, None, 9) == ([], None)
-    assert (await new.spend([Account("acme", None, ours.facts.day)], NOW)) == [(20, 0, 20)]
+    assert (await new.spend([Account("acme", None, ours.facts.day)], NOW)) == [(20, 0, 20, 0)]
 
 
 async def test_each_corrects_the_others_figures(old, new):
@@ -120,7 +120,7 @@ async def test_each_corrects_the_others_figures(old, new):
 
     await new.close(replace(estimate, facts=replace(estimate.facts, session="b")))
     account = Account("acme", None, estimate.facts.day)
-    assert await new.spend([account], NOW) == [(41, 0, 41)]
+    assert await new.spend([account], NOW) == [(41, 0, 41, 0)]
     assert old(f"store.spend([{account}], 0)") == [[81, 0]]
 
 

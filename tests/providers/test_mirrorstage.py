@@ -13,6 +13,7 @@ from proxy.cli import main
 from tests.providers.in_process import InProcess, Simulated
 from tests.support.payments import Wallet, decode_header, session_form
 from tests.support.proxies import auth, configuration, upstream
+from tests.support.usage_logs import without_live_records
 
 SESSIONS = "/gpu/v1/sessions"
 TELLTALE = re.compile(r"mirrorstage|MARKED|sk_[0-9a-f]{48}|[0-9a-f]{8}(-[0-9a-f]{4}){3}-", re.I)
@@ -29,7 +30,7 @@ def assert_white_label(simulator, *shown):
 
 def assert_clean_log(proxy):
     """Payments, signatures, sealed ids and tokens are all long unbroken words."""
-    assert not re.search(r"[\w+/-]{80}", proxy.output)
+    assert not re.search(r"[\w+/-]{80}", without_live_records(proxy.output))
     assert not TELLTALE.search(proxy.output.replace("mirrorstage.py", ""))
     assert not proxy.logs(error="internal_error") + proxy.logs("library")
 

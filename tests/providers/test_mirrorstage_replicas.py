@@ -134,7 +134,8 @@ async def test_a_delete_with_no_summary_is_still_recorded(cluster):
     simulator.fault(method="DELETE", status=204)
     reply = old.http.delete(path_of(session), headers=holder(session))
     assert reply.status_code == 204
-    assert old.logs("usage", session=old.log_of(reply)["session"], phase="ended")
+    fingerprint = old.log_of(reply)["session"]
+    await eventually(lambda: old.logs("usage", session=fingerprint, phase="ended"))
 
 
 @pytest.mark.parametrize("cause", ["client left", "proxy timed out"])

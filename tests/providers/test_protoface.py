@@ -7,6 +7,7 @@ import pytest
 
 from tests.providers.in_process import InProcess, Simulated
 from tests.support.proxies import Proxy, auth, configuration, upstream
+from tests.support.usage_logs import without_live_records
 from tests.support.waiting import wait_until
 
 ROOM = {"url": "wss://rooms.example", "room_name": "lobby", "worker_token": "room-jwt-MARKED"}
@@ -71,7 +72,8 @@ def proxy(simulator):
     with serving(simulator, TENANTS) as running:
         yield running
         assert "MARKED" not in running.output
-        assert not re.search(r"sess_|[\w-]{80}", running.output), "a raw or sealed id is logged"
+        output = without_live_records(running.output)
+        assert not re.search(r"sess_|[\w-]{80}", output), "a raw or sealed id is logged"
         assert not running.logs(status=500)
 
 
@@ -215,7 +217,7 @@ def test_the_accounts_limits_show_no_detail(proxy, simulator, setting, status, k
     ],
 )
 def test_the_providers_faults_are_neutral(proxy, simulator, status, body, public, logged):
-    simulator.fault(status=status, body=body)
+    simulator.fault(path="sessions$", status=status, body=body)
     reply = proxy.http.get(SESSIONS, headers=auth("acme"))
     assert (reply.status_code, reply.json()["error"]["type"]) == (public, "service_unavailable")
     assert proxy.log_of(reply).get("error") == logged

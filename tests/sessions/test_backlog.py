@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxy.relay.events import Event
-from proxy.sessions.backlog import Backlog, Heard
+from proxy.sessions.streams.backlog import Backlog, Heard
 
 
 def heard(number, *, is_total=False, has_id=True, data=None):

@@ -31,7 +31,7 @@ def config(decart, redis):
 def second(config):
     with Proxy(config) as server:
         yield server
-        assert not server.logs(level="error")
+        assert {line["event"] for line in server.logs(level="error")} <= {"storage_lost_data"}
 
 
 async def deletes(customer, here, there):
@@ -289,4 +289,7 @@ async def test_a_store_that_goes_back_in_time_keeps_no_session_for_ever(http, de
         redis.kill()
         await eventually(lambda: proxy.metric("storage_degraded"))
         redis.start()
-        await eventually(lambda: proxy.metric("sessions_adopted_total") == 1 and live() == [])
+        await eventually(lambda: proxy.metric("storage_losses_total") == 1 and live() == [])
+        (record,) = proxy.logs("usage", session=customer.fingerprint, basis="provider")
+        (row,) = proxy.http.get("/v1/tenant/usage", headers=auth("acme")).json()["rows"]
+        assert (row["sessions"], row["seconds"], row["open_sessions"]) == (1, record["seconds"], 0)

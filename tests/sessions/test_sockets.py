@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 
+from proxy.sessions.sockets.relay import FIGURE_SECONDS
 from tests.devkit.simulators.decart_client import dial
 from tests.support.proxies import Proxy, auth, key_of
 from tests.support.receivers import Receiver
@@ -67,17 +68,17 @@ async def test_webhooks_tell_of_a_socket_and_its_tier(decart):
     assert ended.items() >= (whose | {"seconds": 42, "basis": "provider"}).items()
 
 
-async def test_with_no_figure_the_estimate_holds_the_truth(proxy, decart):
-    began = time.time()
+async def test_with_no_figure_the_clock_goes_on_from_the_last_tick(proxy, decart):
     async with call(proxy) as socket:
         room = await socket.join()
-        act(decart, "meter")
+        began = time.monotonic()
+        act(decart, "tick", seconds=41)
+        await socket.next("generation_tick")
         socket.connection.transport.abort()
     record = await booked(proxy, room)
     await eventually(lambda: newest(decart)["ended"])
-    assert (record["seconds"], record["basis"]) == (None, "estimate")
-    assert 1 <= record["min_seconds"] <= newest(decart)["seconds"] <= record["max_seconds"]
-    assert record["max_seconds"] <= time.time() - began
+    assert record["basis"] == "clock"
+    assert 41 <= record["seconds"] <= 41 + time.monotonic() - began - FIGURE_SECONDS
 
 
 async def test_a_provider_that_breaks_off_is_an_error_to_dial_again_after(proxy, decart):
@@ -86,7 +87,8 @@ async def test_a_provider_that_breaks_off_is_an_error_to_dial_again_after(proxy,
         act(decart, "drop-streams")
         assert await socket.closed() == 1011
     assert "Decart" not in socket.connection.close_reason
-    assert (await booked(proxy, room))["basis"] == "estimate"
+    record = await booked(proxy, room)
+    assert (record["basis"], record["seconds"]) == ("clock", 0)
 
 
 async def test_each_ended_session_costs_one_dial_on_any_replica(proxy, other):

@@ -7,9 +7,11 @@ from proxy.config.schema import Config
 from proxy.identity.directory import Directory
 from proxy.identity.seals import Sealer
 from proxy.providers import SECTIONS, upstreams_of
-from proxy.sessions.handover import Handover
-from proxy.sessions.held import from_store
-from proxy.sessions.totals import Totals
+from proxy.sessions.events import TotalInherited
+from proxy.sessions.state import Now
+from proxy.sessions.streams.handover import Handover
+from proxy.sessions.streams.stream import SessionStream
+from proxy.sessions.tracked import Credential, from_store, to_store
 from proxy.store.records import Claim, Entry, Facts, LiveSession
 from tests.support.processes import ROOT
 from tests.support.proxies import configuration
@@ -23,32 +25,38 @@ CONFIG = Config.model_validate(
     ),
     context=SECTIONS,
 )
+NOW = Now(1000, 1797840030)
 
 
-async def test_a_live_session_with_its_backlog_and_total():
+def restored(sealed):
     facts = Facts("0603e198534b199b8637", "acme", "ada", "video", "studio", None, 1797840000)
-    live = LiveSession(facts, 1797840000.25, (), SEALED["live_session"])
-    held = from_store(live, upstreams_of(CONFIG)["video"], SEALER)
-    assert (held.session.id, held.session.credential) == ("raw-video", "session-key")
-    assert (held.expires, held.event_token) == (1797840630, "raw-event-token")
-    assert (held.credential_id, held.issued) == ("token-id", 1797839990.5)
-    assert (held.budget_seconds, held.tether) == (600, "replica-a")
+    live = LiveSession(facts, 1797840000.25, (), sealed)
+    return from_store(live, upstreams_of(CONFIG)["video"], SEALER, NOW)
 
-    async def read_note(name):
-        return {"totals": "replica-a", "totals:replica-a": SEALED["totals"]}[name]
 
-    books = SimpleNamespace(sealer=SEALER, replica="b", store=SimpleNamespace(read_note=read_note))
-    assert Handover(books).accept(held, Claim(Entry(), "replica-a", SEALED["backlog"])) is None
-    assert [heard.event.name for heard in held.backlog.waiting] == [
-        "ice-restart",
-        "generation_tick",
-    ]
-    assert (held.backlog.last_id, held.seconds) == ("3", 2.5)
+def test_a_live_session_with_its_backlog():
+    tracked = restored(SEALED["live_session"])
+    state = tracked.state
+    assert (tracked.session.id, tracked.session.credential) == ("raw-video", "session-key")
+    assert (NOW.date(state.expires), state.event_token) == (1797840630, "raw-event-token")
+    assert tracked.credential == Credential("token-id", 1797839990.5)
+    assert (state.budget_cap, tracked.socket_replica) == (600, "replica-a")
 
-    totals = Totals(books)
-    await totals.load(frozenset())
-    totals.restore(held)
-    assert held.seconds == 4.5
+    events, stream = [], SessionStream(tracked)
+    results = SimpleNamespace(post=lambda _, event: events.append(event))
+    handover = Handover(SimpleNamespace(sealer=SEALER, replica="b"), None, results)
+    handover.accept(stream, Claim(Entry(), "replica-a", SEALED["backlog"]))
+    names = [heard.event.name for heard in stream.backlog.waiting]
+    assert (names, stream.backlog.last_id) == (["ice-restart", "generation_tick"], "3")
+    assert (stream.previous_reader, events) == (None, [TotalInherited(2.5)])
+
+
+def test_a_live_session_names_its_key_after_the_fields_that_0_2_0_reads():
+    sealed = json.loads((ROOT / "tests/samples/3/sealed.json").read_text())["live_session"]
+    tracked = restored(sealed)
+    assert tracked.credential == Credential("token-id", 1797839990.5, "c52eb868", False)
+    written = SEALER.unseal("live session 1", to_store(tracked, SEALER, NOW).sealed)
+    assert written[:7] == SEALER.unseal("live session 1", SEALED["live_session"])
 
 
 async def test_a_browser_token_says_when_it_was_issued():

@@ -197,7 +197,10 @@ def test_a_create_that_outlasts_the_grace_time_is_reported(provider, timeout):
 def test_an_end_with_no_figure_is_recorded_once(proxy, provider, session):
     provider.answer("get", 404, {})
     replies = [proxy.http.get(session.path, headers=auth("acme")) for _ in range(2)]
-    records = proxy.logs("usage", session=proxy.log_of(replies[1])["session"])
+    fingerprint = proxy.log_of(replies[1])["session"]
+    wait_until(lambda: proxy.logs("usage", session=fingerprint, phase="ended"))
+    proxy.log_of(proxy.http.get(session.path, headers=auth("acme")))
+    records = proxy.logs("usage", session=fingerprint)
     assert [(one["phase"], one["seconds"]) for one in records] == [
         ("started", None),
         ("ended", None),

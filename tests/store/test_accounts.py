@@ -25,16 +25,20 @@ async def test_spend_follows_the_clock_and_then_the_figure(store):
     await enter(store, "c", tenant="other", user="ada", begun=now, started=now)
     day = first.facts.day
     accounts = [Account("acme", *rest) for rest in [(None, day[:7]), ("ada", day), ("", day)]]
-    assert await store.spend(accounts, now + 10) == [(16, 2, 0), (10, 1, 0), (6, 1, 0)]
+    assert await store.spend(accounts, now + 10) == [(16, 2, 0, 0), (10, 1, 0, 0), (6, 1, 0, 0)]
     await store.close(closed(first, 3, "estimate", 12.5))
-    assert await store.spend(accounts, now + 20) == [(28.5, 1, 12.5), (12.5, 0, 12.5), (16, 1, 0)]
+    assert await store.spend(accounts, now + 20) == [
+        (28.5, 1, 12.5, 0),
+        (12.5, 0, 12.5, 0),
+        (16, 1, 0, 0),
+    ]
     await store.close(closed(first, 9.001))
     assert await store.spend(accounts, now + 20) == [
-        (25.001, 1, 9.001),
-        (9.001, 0, 9.001),
-        (16, 1, 0),
+        (25.001, 1, 9.001, 0),
+        (9.001, 0, 9.001, 0),
+        (16, 1, 0, 0),
     ]
-    assert await store.spend([Account("acme", "bob", day)], now) == [(0, 0, 0)]
+    assert await store.spend([Account("acme", "bob", day)], now) == [(0, 0, 0, 0)]
 
 
 async def test_a_session_belongs_to_the_period_in_which_it_started(store):
@@ -42,9 +46,9 @@ async def test_a_session_belongs_to_the_period_in_which_it_started(store):
     session = await enter(store, "a", begun=month - 5, started=month - 5)
     periods = [day_of(month - 5), day_of(month - 5)[:7], day_of(month), day_of(month)[:7]]
     accounts = [Account("acme", None, period) for period in periods]
-    assert await store.spend(accounts, month + 5) == [(10, 1, 0)] * 2 + [(0, 0, 0)] * 2
+    assert await store.spend(accounts, month + 5) == [(10, 1, 0, 0)] * 2 + [(0, 0, 0, 0)] * 2
     await store.close(closed(session, 11))
-    assert await store.spend(accounts, month + 60) == [(11, 0, 11)] * 2 + [(0, 0, 0)] * 2
+    assert await store.spend(accounts, month + 60) == [(11, 0, 11, 0)] * 2 + [(0, 0, 0, 0)] * 2
 
 
 def history(choose):

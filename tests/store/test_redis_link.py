@@ -126,7 +126,7 @@ async def test_what_happens_in_an_outage_is_known_here_and_told_later(network):
     async with opened(network.url, storage_timeout_seconds=0.5) as store:
         old = await enter(store, "old", slots=("upstream:video",), begun=time.time() - 30)
         accounts = [Account("acme", None, old.facts.day)]
-        assert await store.spend(accounts, old.begun + 30) == [(30, 1, 0)]
+        assert await store.spend(accounts, old.begun + 30) == [(30, 1, 0, 0)]
         network.fault = "delay"
         assert await store.count(QUOTA) is None
         assert await store.reserve("r", {"tenant:acme": 1}, 60) is None
@@ -138,7 +138,7 @@ async def test_what_happens_in_an_outage_is_known_here_and_told_later(network):
         await store.release("old", ["upstream:video"])
         await store.write_note("replay:x", "new", 60)
         assert [await store.post([Message("hooks", name, "")], "once") for name in "ab"] == [1, 0]
-        assert await store.spend(accounts, new.begun + 5) == [(35, 2, 0)]
+        assert await store.spend(accounts, new.begun + 5) == [(35, 2, 0, 0)]
         for _ in range(2):
             assert not await is_free(store) and await is_free(store, "upstream:video")
             assert await store.read_note("replay:x") == "new"

@@ -48,7 +48,7 @@ async def test_a_sample_opens(request, kind):
         claim = await store.claim(name, "two", for_client=False)
         assert claim == Claim(Entry(session, "two"), None, "backlog")
         account = Account("acme", None, "2026-12")
-        assert await store.spend([account], session.begun + 10) == [(29.845, 1, 19.845)]
+        assert await store.spend([account], session.begun + 10) == [(29.845, 1, 19.845, 0)]
         assert (await store.closed_sessions(None, ALL_DAYS, None, 9))[0][1] == (first, billed)
         revocations = Revocations()
         await revocations.sync(store, await store.beat("two"))
@@ -59,7 +59,7 @@ async def test_a_sample_opens(request, kind):
         assert not await store.post([], "threshold")
 
         await store.close(closed(session, 1))
-        assert await is_free(store) and await store.spend([account], 0) == [(20.845, 0, 20.845)]
+        assert await is_free(store) and await store.spend([account], 0) == [(20.845, 0, 20.845, 0)]
         assert (await store.usage(None, ALL_DAYS, "user", None, 9))[0] == [
             UsageRow("acme", None, 0, 0, 1, 3, 7.5),
             UsageRow("acme", "ada", 2, 13.345, 0, 0, 0),

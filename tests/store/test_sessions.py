@@ -182,11 +182,11 @@ async def test_only_the_owner_replaces_the_record(store):
     assert (entry.live, entry.live.seconds, is_new) == (replace(moved, ending="revoked"), 3, False)
     assert await store.live_sessions("acme", None, None, 9) == ([other, entry.live], None)
     accounts = [Account("acme", None, first.facts.day)]
-    assert await store.spend(accounts, now + 10) == [(14, 2, 0)]
+    assert await store.spend(accounts, now + 10) == [(14, 2, 0, 0)]
     await store.close(replace(closed(moved, 3, "estimate", 60), unwatched=50))
-    assert await store.spend(accounts, now + 10) == [(19, 1, 10)]
+    assert await store.spend(accounts, now + 10) == [(19, 1, 10, 50)]
     await store.close(closed(moved, 7))
-    assert await store.spend(accounts, now + 10) == [(16, 1, 7)]
+    assert await store.spend(accounts, now + 10) == [(16, 1, 7, 0)]
 
 
 def test_a_store_starts_again_on_another_event_loop(url):
@@ -225,6 +225,6 @@ async def test_a_session_that_nobody_closes_stops_counting(url, monkeypatch):
         await eventually(has_expired)
         assert await is_free(store) and not (await store.beat("two")).has_orphans
         assert await store.spend([Account("acme", None, session.facts.day)], time.time()) == [
-            (0, 0, 0)
+            (0, 0, 0, 0)
         ]
         assert await store.live_sessions(None, None, None, 9) == ([], None)

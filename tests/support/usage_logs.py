@@ -1,6 +1,7 @@
 """Usage records to fold, as release 0.1.0 wrote them."""
 
 import json
+import re
 
 
 def record(session, phase, seconds=None, **fields):
@@ -42,3 +43,8 @@ TOTAL = {
     "open_min_seconds": 10.5,
     "open_max_seconds": 630,
 }
+
+
+def without_live_records(output):
+    """A start record has the session sealed as the store has it, which no route takes."""
+    return re.sub(r'("phase":"started".*"live":\{"begun":[\d.]+,"sealed":")[\w-]+', r"\1", output)

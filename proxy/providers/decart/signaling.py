@@ -152,7 +152,7 @@ def _meter(event: Event) -> Usage | Over | None:
     return Over(seconds, _reason(figures), event.name)
 
 
-def _farewell(seconds: float, reason: str) -> Event:
+def _end_event(seconds: float, reason: str) -> Event:
     return Event("generation_ended", orjson.dumps({"seconds": seconds, "reason": reason}).decode())
 
 
@@ -281,7 +281,7 @@ PROVIDER = Provider(
     telltales=_telltales,
     verbatim=frozenset({"sdp", "candidate", "sdpMid", "usernameFragment", "prompt", "ice_servers"}),
     is_gone=refusals.is_gone,
-    following=Listen("events", _meter, _farewell),
+    following=Listen("events", _meter, _end_event),
     check="get",
     end=("delete",),
     caveats=_caveats,

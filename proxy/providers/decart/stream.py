@@ -11,7 +11,7 @@ import orjson
 from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Dialogue, Inward, Outward, Parting
 from proxy.dialect.figures import duration
-from proxy.dialect.outcomes import Opened, Over, Priced, Usage
+from proxy.dialect.outcomes import Connected, Generating, Opened, Over, Priced, Usage
 from proxy.dialect.routes import KIB, Exchange, Route
 from proxy.errors import ProxyError, account_empty, forbidden, invalid, key_refused
 from proxy.identity.sessions import Session
@@ -41,6 +41,7 @@ _FROM_CLIENT: dict[str, dict[str, tuple[type, ...]]] = {
     "offer": {"sdp": _TEXT},
     "ice-candidate": {"candidate": (dict, NoneType)},
 }
+_CONNECTING = ("livekit_room_info", "answer")
 _STEERING = ("prompt", "set_image")
 _FROM_PROVIDER = (
     *("queue_position", "livekit_room_info", "prompt_ack", "set_image_ack", "error"),
@@ -108,7 +109,7 @@ class Stream(Dialogue):
         kind = document.get("type")
         if kind not in _FROM_PROVIDER:
             return Outward(None)
-        self.is_connected |= kind in ("livekit_room_info", "answer")
+        self.is_connected |= kind in _CONNECTING
         return Outward(orjson.dumps(self._public(document)).decode(), _meter(document))
 
     def reword(self, close_reason: str) -> str:
@@ -180,8 +181,12 @@ def _listed(document: Json, kinds: tuple[str, ...] = tuple(_FROM_CLIENT)) -> Jso
     return listed
 
 
-def _meter(document: Json) -> Usage | Over | None:
+def _meter(document: Json) -> Connected | Generating | Usage | Over | None:
     kind, seconds = document["type"], duration(document.get("seconds"))
+    if kind in _CONNECTING:
+        return Connected()
+    if kind == "generation_started":
+        return Generating()
     if kind == "generation_ended":
         reason = document.get("reason")
         return Over(seconds, reason if isinstance(reason, str) else None, kind)

@@ -94,7 +94,7 @@ def act(call: Call) -> Exchange:
     elif resource.get("state") == "LIVE" and resource.get("cleanSeconds"):
         yield Usage(duration(resource["cleanSeconds"]))
     elif data.get("state") in _SETTLING and isinstance(payload := data.get("payload"), dict):
-        yield Over(duration(payload.get("chargeableSeconds")), is_billed=True)
+        yield Over(duration(payload.get("chargeableSeconds")), is_billed=True, is_settlement=True)
     elif resource.get("state") in _UNDER_WAY:
         yield Alive()
     return _reply(call, answer, envelope, _public(call, data, call.session))

@@ -21,10 +21,10 @@ from proxy.relay.intake import INTAKE, Intake, too_large
 from proxy.relay.messages import Reply
 from proxy.relay.upstream import FAILURES
 from proxy.relay.websocket import Socket, sendable, tell
-from proxy.sessions.books import scopes_of
-from proxy.sessions.held import Held
-from proxy.sessions.life import Life
-from proxy.sessions.redials import Redial
+from proxy.sessions import events as on
+from proxy.sessions.admission import Admission
+from proxy.sessions.sockets.reconnects import Redial
+from proxy.sessions.tracked import TrackedSession
 
 # An SDK leaves its media room as it closes. The provider may then send a final figure.
 FIGURE_SECONDS = 2
@@ -43,18 +43,18 @@ Verdict = Parting | ProxyError | None  # Why a socket is to close. None: the cli
 class SocketRelay:
     def __init__(
         self,
-        life: Life,
+        admission: Admission,
         rates: Rates,
         call: Call,
         dialogue: Dialogue,
         client: Client,
         intake: Intake,
         socket: Socket,
-        held: Held,
+        tracked: TrackedSession,
         redial: Redial | None,
     ) -> None:
-        self._life, self._rates = life, rates
-        self._call, self._dialogue, self._held, self._redial = call, dialogue, held, redial
+        self._admission, self._runner, self._rates = admission, admission.runner, rates
+        self._call, self._dialogue, self._tracked, self._redial = call, dialogue, tracked, redial
         self._client, self._intake, self._socket = client, intake, socket
         self._verdict: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
         self._generation_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -65,10 +65,7 @@ class SocketRelay:
             self._verdict.set_result(verdict)
 
     async def run(self) -> None:
-        held, client = self._held, self._client
-        held.hang_up = lambda: self.decide(RESTART)  # `_part` looks the reason up.
-        if held.ending:
-            held.hang_up()
+        client = self._client
         client.scope.setdefault("state", {})[INTAKE] = self._intake
         if not await _accept(client):
             self.decide(None)
@@ -88,7 +85,6 @@ class SocketRelay:
         finally:
             inward.cancel()
             outward.cancel()
-            held.hang_up = None
             self._intake.close()
 
     # Relay
@@ -124,13 +120,11 @@ class SocketRelay:
     async def _count(self) -> ProxyError | None:
         call = self._call
         try:
-            _, refusal = await self._rates.admit(
-                "control", scopes_of(call, call.caller.user), False
-            )
+            _, refusal = await self._rates.admit("control", call.scopes, False)
         except ProxyError as outage:
             refusal = outage
         if refusal:
-            self._life.books.metrics.refusals.labels(call.upstream.name, refusal.code).inc()
+            self._admission.metrics.refusals.labels(call.upstream.name, refusal.code).inc()
         return refusal
 
     async def _pass_outward(self) -> None:
@@ -153,14 +147,13 @@ class SocketRelay:
     # Part
 
     async def _part(self, verdict: Verdict) -> None:
-        """The books come first: the client may dial again at once, and must find them right."""
-        held, route = self._held, self._call.route
-        if not held.is_over:
-            await self._life.estimates.await_figure(held)
+        """The slot is freed first, as the client may connect again at once."""
+        tracked, route = self._tracked, self._call.route
+        await self._runner.send(tracked, on.ClientLeft(self._runner.is_budget_spent(tracked)))
         if verdict is None:
             return
         is_refused_anyway = False
-        if reason := held.own_reason():
+        if reason := tracked.state.reason:
             spent = await self._spent_budget() if reason == EXHAUSTED else None
             words = _ENDINGS.get(reason, "The session has been ended.")
             verdict, is_refused_anyway = spent or ProxyError(403, reason, words), bool(spent)
@@ -182,8 +175,9 @@ class SocketRelay:
 
     async def _spent_budget(self) -> ProxyError | None:
         """The refusal of a create, which says when the budget resets."""
+        facts = self._tracked.state.facts
         try:
-            await self._life.books.budgets.cap_for(self._held.facts.tenant, self._held.facts.user)
+            await self._admission.budgets.cap_for(facts.tenant, facts.user)
         except ProxyError as refusal:
             return refusal if refusal.code == EXHAUSTED else None
         return None
@@ -191,17 +185,14 @@ class SocketRelay:
     # Settle
 
     async def _record(self, outcome: Outcome) -> None:
-        held = self._held
-        if isinstance(outcome, Over) and not self._generation_ended.done():
-            await self._life.act_on(self._call, held, outcome)
+        if self._generation_ended.done():
+            return
+        await self._runner.report(self._call, self._tracked, outcome)
+        if isinstance(outcome, Over):
             self._generation_ended.set_result(None)
             # The provider's close should follow, and has a code that the client needs.
             normal = Parting(CloseCode.NORMAL_CLOSURE)
             asyncio.get_running_loop().call_later(CLOSE_SECONDS, self.decide, normal)
-        elif not held.is_over:
-            await self._life.act_on(self._call, held, outcome)
-        elif not self._generation_ended.done():
-            self.decide(RESTART)  # Another replica has taken this one for dead, and booked it.
 
     async def _hear_the_provider_out(self, outward: asyncio.Task[None]) -> None:
         """Waits a little for a final figure, closes, and reads whatever comes before the close."""

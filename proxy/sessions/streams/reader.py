@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from time import monotonic, perf_counter
@@ -19,32 +19,32 @@ from proxy.relay.events import Event, Splitter
 from proxy.relay.messages import Answer, Forward
 from proxy.relay.sse import EventSink, check_is_stream
 from proxy.relay.upstream import FAILURES, body_of, fault_from, read_answer
-from proxy.sessions.backlog import Backlog, Heard
-from proxy.sessions.books import Books
+from proxy.sessions import events as on
 from proxy.sessions.forwarding import Forwarder, interpret, refuse
-from proxy.sessions.handover import Handover
-from proxy.sessions.held import Held
-from proxy.sessions.inquiries import Inquiries
-from proxy.sessions.tasks import Tasks, backoff
+from proxy.sessions.poller import ProviderPoller
+from proxy.sessions.registry import SessionRegistry
+from proxy.sessions.state import Closed, Live
+from proxy.sessions.streams.backlog import Backlog, Heard
+from proxy.sessions.streams.handover import Handover
+from proxy.sessions.streams.stream import Results, SessionStream
+from proxy.sessions.tasks import Tasks
 from proxy.telemetry.logs import log
 
 _CROWDED = (409, 423, 429)  # How a provider may refuse a second subscriber.
 _ATTEMPTS = 6
 _STEADY_SECONDS = 3  # A shorter stream that has not moved the meter counts as a failure.
 
-ActOn = Callable[[Call, Held, list[Outcome]], Awaitable[None]]
 
-
-class Parts(NamedTuple):
+class ReaderContext(NamedTuple):
     """What all readers share."""
 
-    books: Books
+    registry: SessionRegistry
     forwarder: Forwarder
-    inquiries: Inquiries
+    poller: ProviderPoller
     handover: Handover
     tasks: Tasks
-    act_on: ActOn
-    readers: dict[str, list["Reader"]]  # By session.
+    results: Results
+    on_close: Callable[["Reader"], None]
 
 
 class Listener(NamedTuple):
@@ -55,8 +55,8 @@ class Listener(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Reader:
-    parts: Parts
-    held: Held
+    context: ReaderContext
+    stream: SessionStream
     backlog: Backlog
     is_shared: bool  # If not, it is one client's, and closes with that client's stream.
     listeners: list[Listener] = field(default_factory=list)
@@ -66,45 +66,46 @@ class Reader:
     refusal: Answer | None = None
     fault: UpstreamFault | None = None
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    _task: asyncio.Task[Any] | None = None
+    _task: asyncio.Task[Any] | None = None  # Until it closes.
     _merging: asyncio.Task[Any] | None = None  # Events wait for it, to keep their order.
     _opened: float = field(default_factory=time.time)
     _has_heard: bool = False
+    _has_counted: bool = False
     _has_heard_end: bool = False
 
     def start(self, call: Call) -> None:
-        self.parts.readers.setdefault(self.held.facts.session, []).append(self)
-        self._task = self.parts.tasks.start(self._run(call))
+        self._task = self.context.tasks.start(self._run(call))
 
     def stop(self) -> None:
-        if self._unlist() and self._task:
-            self._task.cancel()
+        if task := self._task:
+            self._close(has_failed=False)
+            task.cancel()
 
     @property
     def is_running_now(self) -> bool:
         return self._task is asyncio.current_task()
 
-    def dismiss_rival(self) -> None:
+    def take_over(self) -> None:
         """Tells the replica that was reading to stop, and takes in what it has read."""
+        handover, stream, tasks = self.context.handover, self.stream, self.context.tasks
 
-        async def merge(rival: str) -> None:
-            handover, held = self.parts.handover, self.held
+        async def merge(replica: str) -> None:
             try:
-                since = await handover.take_from(rival, held, self._opened)
+                since = await handover.take_from(replica, stream, self._opened)
             finally:
                 self._merging = None
             if self.is_open:
                 await self.flush()
             if since is not None:
-                self.parts.tasks.start(merge_late(rival, since))
+                tasks.start(merge_late(replica, since))
 
-        async def merge_late(rival: str, since: float) -> None:
-            await self.parts.handover.take_late(rival, self.held, since, self._opened)
+        async def merge_late(replica: str, since: float) -> None:
+            await handover.take_late(replica, stream, since, self._opened)
             if self.is_open:
                 await self.flush()
 
-        if self.held.rival and self.is_shared and not self._merging:
-            self._merging, self.held.rival = self.parts.tasks.start(merge(self.held.rival)), None
+        if stream.previous_reader and self.is_shared and not self._merging:
+            self._merging, stream.previous_reader = tasks.start(merge(stream.previous_reader)), None
 
     async def flush(self) -> None:
         async with self._turn:
@@ -121,7 +122,7 @@ class Reader:
                     await _pass_on(event, listener)
 
     async def _run(self, call: Call) -> None:
-        body, bounds = None, self.parts.books.config.bounds
+        body, bounds, start = None, self.context.registry.config.bounds, monotonic()
         try:
             try:
                 # The deadline covers the provider's headers, and then each of its silences.
@@ -134,6 +135,7 @@ class Reader:
                         check_is_stream(response)
                         del response  # Its headers would be kept for as long as the stream.
                         self.is_open, splitter = True, Splitter(bounds.event_bytes)
+                        self.context.results.post(self.stream.tracked, on.StreamOpened())
                         deadline.restart(bounds.stream_idle_seconds)
                         await self.flush()
                         async for chunk in body:
@@ -146,29 +148,31 @@ class Reader:
                     self.fault = fault_from(error).with_traceback(None)
             await self._conclude(call)
         finally:
-            if self._unlist():
-                self._try_again()
-            await self._take_leave()
+            if self._task:
+                was_steady = self._has_heard and monotonic() > start + _STEADY_SECONDS
+                self._close(has_failed=not (self._has_counted or was_steady))
+            await self._release_listeners()
             if body:
                 await body.aclose()
 
     async def _open(self, call: Call) -> httpx.Response:
-        """Opens first, and only then lets a rival go, so that no event falls between the two."""
-        held, start = self.held, perf_counter()
-        upstream = self.parts.forwarder.clients[call.upstream.name]
+        """Opens first, and then lets the previous reader go, so that no event falls between."""
+        context, tracked, start = self.context, self.stream.tracked, perf_counter()
+        upstream, phase = context.forwarder.clients[call.upstream.name], tracked.state.phase
         try:
-            if self.is_shared and held.failures and self.listeners:
+            if self.is_shared and self.listeners and isinstance(phase, Live) and phase.failures:
                 # A client's token may be stale, on purpose too. The meter must not depend on it.
-                check, outcomes = await self.parts.inquiries.check(held)
-                await self.parts.act_on(check, held, outcomes)
+                check, outcomes, _ = await context.poller.check(tracked)
+                await self._report(check, outcomes)
                 call.hide(call.ticket)
-                call.ticket = held.event_token
+                call.ticket = tracked.state.event_token
             for attempts_left in reversed(range(_ATTEMPTS)):
                 forward = self._forward(call)
                 response = await upstream.open(forward, forward.url)
-                is_crowded = response.status_code in (_CROWDED if held.rival else _CROWDED[:1])
+                crowded = _CROWDED if self.stream.previous_reader else _CROWDED[:1]
+                is_crowded = response.status_code in crowded
                 if is_crowded or response.status_code in (200, 404, 410):
-                    self.dismiss_rival()
+                    self.take_over()
                 if not (is_crowded and attempts_left and self.is_shared):
                     break
                 await body_of(response).aclose()
@@ -187,32 +191,32 @@ class Reader:
         return feed.forward
 
     async def _hear(self, call: Call, events: list[Event]) -> None:
-        held, is_news = self.held, False
+        stream, tracked, is_news = self.stream, self.stream.tracked, False
         for event in events:
             self._has_heard = True
-            outcome = held.listening.meter(event)
-            if isinstance(outcome, Over):
-                self._has_heard_end = True
-                if reason := held.own_reason():
-                    event = held.listening.farewell(outcome.seconds or held.seconds, reason)
-            elif outcome and (outcome.seconds or 0) > held.seconds:
-                held.failures = 0
-            if outcome:
+            if outcome := tracked.listening.meter(event):
+                self._has_counted |= (outcome.seconds or 0) > tracked.state.seconds
                 # Before it is passed on: a client that sees an end may create again at once.
-                await self.parts.act_on(call, held, [outcome])
+                await self.context.results.report(call, tracked, outcome)
             elif event.data is not None:
                 # The name alone: data holds candidates, TURN credentials and echoes of the prompt.
-                facts, name = held.facts, call.scrub(event.name or "message")[:100]
+                facts, name = tracked.state.facts, call.scrub(event.name or "message")[:100]
                 who = {"tenant": facts.tenant, "user": facts.user, "session": facts.session}
                 log.info("session_event", name=name, request_id=call.trace.id, **who)
+            if isinstance(outcome, Over):
+                self._has_heard_end = True
+                if reason := tracked.state.reason:
+                    seconds = outcome.seconds or tracked.state.seconds
+                    event = tracked.listening.end_event(seconds, reason)
             is_total = isinstance(outcome, Usage)
             is_news |= not is_total
             self.backlog.add(Heard(time.time(), event, is_total))
             await self.flush()
-        if is_news and self.is_shared and not self.listeners and not held.has_yielded:
-            await self.parts.handover.save(held, is_last=held.is_over)
-        if held.closed and not self.listeners:
-            self.stop()
+        if not self.listeners:
+            if is_news and self.is_shared and not stream.has_handed_over:
+                await self.context.handover.save(stream, is_last=tracked.state.is_over)
+            if not (tracked.state.is_followed or self.listeners):
+                self.stop()
 
     async def _conclude(self, call: Call) -> None:
         if self._merging:
@@ -221,40 +225,34 @@ class Reader:
             outcomes: list[Outcome] = []
             with suppress(ProxyError):
                 refuse(call, self.refusal, outcomes)
-            await self.parts.act_on(call, self.held, outcomes)
+            self.context.poller.obey_retry_after(call.upstream, self.refusal.headers)
+            await self._report(call, outcomes)
         if self.backlog.waiting:
             await self.flush()
 
-    def _try_again(self) -> None:
-        held = self.held
-        has_counted = held.counted and held.counted > self._opened and not held.failures
-        if has_counted or (self._has_heard and time.time() > self._opened + _STEADY_SECONDS):
-            held.failures = 0
-        else:
-            self.parts.inquiries.note_failure(held, self.refusal.headers if self.refusal else [])
-        self.parts.books.wake(held, backoff(held.failures - 1))
+    async def _report(self, call: Call, outcomes: list[Outcome]) -> None:
+        for outcome in outcomes:
+            await self.context.results.report(call, self.stream.tracked, outcome)
 
-    async def _take_leave(self) -> None:
-        held = self.held
-        if held.ending and held.is_over and self.is_open and not self._has_heard_end:
-            seconds = held.closed.seconds if held.closed else held.seconds
-            farewell = held.listening.farewell(seconds, held.ending)
-            self.backlog.add(Heard(time.time(), farewell, is_total=False))
+    def _close(self, *, has_failed: bool) -> None:
+        self._task = None
+        self.context.on_close(self)
+        self.context.results.post(self.stream.tracked, on.StreamEnded(has_failed))
+
+    async def _release_listeners(self) -> None:
+        """If the proxy has ended the session, its clients must hear why."""
+        tracked = self.stream.tracked
+        state, phase = tracked.state, tracked.state.phase
+        if state.reason and state.is_over and self.is_open and not self._has_heard_end:
+            seconds = ((isinstance(phase, Closed) and phase.figure) or state).seconds
+            end_event = tracked.listening.end_event(seconds, state.reason)
+            self.backlog.add(Heard(time.time(), end_event, is_total=False))
             await self.flush()
         for listener in self.listeners:
             listener.sink.release()
 
     def _present(self) -> list[Listener]:
         return [one for one in self.listeners if not (one.sink.has_left or one.sink.is_released)]
-
-    def _unlist(self) -> bool:
-        session, listed = self.held.facts.session, self.parts.readers
-        if self not in listed.get(session, ()):
-            return False
-        listed[session].remove(self)
-        if not listed[session]:
-            del listed[session]
-        return True
 
 
 async def _pass_on(event: Event, listener: Listener) -> None:

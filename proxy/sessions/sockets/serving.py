@@ -1,8 +1,4 @@
-"""The life of a session that is one WebSocket: admit, dial, relay, settle.
-
-It is admitted, held and booked like any other. What differs is that the provider has no route to
-ask about it or to end it: the socket is its meter, and closing the socket is its end.
-"""
+"""A socket from its handshake to its close: admit, connect to the provider, relay."""
 
 from collections.abc import Callable
 
@@ -17,17 +13,18 @@ from proxy.relay.intake import Intake
 from proxy.relay.messages import Answer, Reply
 from proxy.relay.pool import Pool
 from proxy.relay.websocket import Socket, open_socket
-from proxy.sessions.forwarding import Forwarder, refuse
-from proxy.sessions.life import Life
-from proxy.sessions.redials import Redial
-from proxy.sessions.socket_relay import RESTART, SocketRelay
+from proxy.sessions import events as on
+from proxy.sessions.admission import Admission
+from proxy.sessions.forwarding import refuse
+from proxy.sessions.sockets.reconnects import Redial
+from proxy.sessions.sockets.relay import RESTART, SocketRelay
 
 TakeStream = Callable[[Call, Client], None]
 
 
 class Sockets:
-    def __init__(self, life: Life, forwarder: Forwarder, rates: Rates, memory: Pool) -> None:
-        self._life, self._forwarder, self._rates, self._memory = life, forwarder, rates, memory
+    def __init__(self, admission: Admission, rates: Rates, memory: Pool) -> None:
+        self._admission, self._rates, self._memory = admission, rates, memory
         self._open: set[SocketRelay] = set()
         self._is_closed = False
 
@@ -44,38 +41,39 @@ class Sockets:
         self, call: Call, dialogue: Dialogue, client: Client, take_stream: TakeStream
     ) -> None:
         """Raises a refusal that the client has yet to hear."""
-        life, books = self._life, self._life.books
-        redial = Redial(books.store, call, dialogue.redialer) if dialogue.redialer else None
+        admission, runner = self._admission, self._admission.runner
+        redial = Redial(admission.store, call, dialogue.redialer) if dialogue.redialer else None
         if redial:
             await redial.refuse_if_expected()
-        admission, outcomes = await life.admit(call, client), list[Outcome]()
+        permit, outcomes = await admission.admit(call, client), list[Outcome]()
         try:
-            socket = await self._dial(call, dialogue, client, outcomes, take_stream)
+            socket = await self._connect(call, dialogue, client, outcomes, take_stream)
         except BaseException:
-            await life.open(call, admission, [])
+            await permit.reservation.give_back()
             raise
+        tracked = admission.track(call, permit, call.session)
+        intake = Intake(IMAGE_BODY_BYTES, self._memory, (call.caller.tenant, call.caller.user))
+        relay = SocketRelay(
+            admission, self._rates, call, dialogue, client, intake, socket, tracked, redial
+        )
+        tracked.hang_up = lambda: relay.decide(RESTART)  # The relay looks the reason up.
+        self._open.add(relay)
         try:
-            held = await life.open(call, admission, outcomes, tether=books.replica)
-            assert held
-            intake = Intake(IMAGE_BODY_BYTES, self._memory, (call.caller.tenant, call.caller.user))
-            relay = SocketRelay(
-                life, self._rates, call, dialogue, client, intake, socket, held, redial
-            )
-            self._open.add(relay)
+            for outcome in outcomes:
+                await runner.report(call, tracked, outcome)
+            await runner.send(tracked, on.SocketOpened())
             if self._is_closed:
                 relay.decide(RESTART)
-            try:
-                await relay.run()
-            finally:
-                self._open.discard(relay)
+            await relay.run()
         finally:
             socket.transport.abort()
-            if (held := admission.held) and not held.closed:
-                # At once: no other replica can be about to get a figure.
-                estimate = held.missed[0] if held.missed else held.estimate(None)
-                await books.close(held, estimate, call.route.name)
+            tracked.hang_up = None
+            try:
+                await runner.send(tracked, on.SocketClosed(call.route.name))
+            finally:
+                self._open.discard(relay)
 
-    async def _dial(
+    async def _connect(
         self,
         call: Call,
         dialogue: Dialogue,
@@ -83,13 +81,14 @@ class Sockets:
         outcomes: list[Outcome],
         take_stream: TakeStream,
     ) -> Socket:
-        reply = await self._forwarder.perform(call, dialogue.prepare(), call.timeout, outcomes)
+        forwarder = self._admission.forwarder
+        reply = await forwarder.perform(call, dialogue.prepare(), call.timeout, outcomes)
         if reply.status != 101:
             raise _as_error(reply)
         call.known_session = next(one.session for one in outcomes if isinstance(one, Opened))
         take_stream(call, client)
-        upstream = self._forwarder.clients[call.upstream.name]
-        frame_bytes = self._life.books.config.bounds.frame_bytes
+        upstream = forwarder.clients[call.upstream.name]
+        frame_bytes = self._admission.registry.config.bounds.frame_bytes
         socket = await open_socket(client, upstream, dialogue.forward, call.timeout, frame_bytes)
         if isinstance(socket, Answer):
             call.known_session = None
@@ -100,4 +99,4 @@ class Sockets:
 def _as_error(refusal: Reply) -> ProxyError:
     if refusal.status in (429, 503):
         return ProxyError(503, "unavailable", "The service is unavailable for now.", 5)
-    return UpstreamFault("bad_reply", f"a dial was answered with {refusal.status}")
+    return UpstreamFault("bad_reply", f"a connection was answered with {refusal.status}")

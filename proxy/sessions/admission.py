@@ -1,0 +1,190 @@
+"""Creating a session: within the limits, once, and without leaving one that nobody follows."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+from time import monotonic
+
+from proxy.accounts.budgets import Budgets
+from proxy.accounts.slots import Reservation
+from proxy.dialect.call import Call
+from proxy.dialect.outcomes import Alive, Opened, Outcome, Sent
+from proxy.dialect.routes import Exchange
+from proxy.errors import ClientLeft, ProxyError, UpstreamFault
+from proxy.identity.sessions import Session, unseal_session
+from proxy.relay.client import Client
+from proxy.relay.files import open_files
+from proxy.relay.messages import Reply
+from proxy.sessions import events as on
+from proxy.sessions.client_calls import ClientCalls
+from proxy.sessions.forwarding import Forwarder
+from proxy.sessions.poller import ProviderPoller
+from proxy.sessions.registry import SessionRegistry
+from proxy.sessions.runner import SessionRunner
+from proxy.sessions.state import Creating, Ending
+from proxy.sessions.tracked import Credential, TrackedSession, described, now, policy_of
+from proxy.store.interface import Store
+from proxy.telemetry.logs import log
+from proxy.telemetry.metrics import Metrics
+
+_LATE_SECONDS = 60  # After answering 504, the proxy still listens: the session may come late.
+_CHECK_SECONDS = 2
+_TAKE_BACK_SECONDS = 14  # Then the operator is told. The retries go on.
+
+
+@dataclass(slots=True)
+class Permit:
+    reservation: Reservation
+    begun: float
+    tracked: TrackedSession | None = None  # Once the provider has made a new session.
+
+
+@dataclass(frozen=True, slots=True)
+class Admission:
+    registry: SessionRegistry
+    runner: SessionRunner
+    client_calls: ClientCalls
+    store: Store
+    budgets: Budgets
+    forwarder: Forwarder
+    poller: ProviderPoller
+    metrics: Metrics
+
+    async def create(self, call: Call, exchange: Exchange, client: Client) -> Reply:
+        permit = await self.admit(call, client)
+        creating = asyncio.create_task(self._send(call, exchange, permit))
+        await _wait(creating, call.timeout)
+        if not creating.done():
+            client.afterwards = asyncio.create_task(self._take_back(call, permit, creating))
+            call.trace.upstream_seconds = call.timeout
+            raise UpstreamFault("timeout", "the provider did not answer a create in time")
+        if permit.tracked and (creating.exception() or await client.has_left()):
+            client.afterwards = asyncio.create_task(self._take_back(call, permit, creating))
+            # A client that tries again at once should find its slot free.
+            await asyncio.wait([client.afterwards], timeout=_CHECK_SECONDS)
+            raise creating.exception() or ClientLeft()
+        return creating.result()
+
+    async def admit(self, call: Call, client: Client) -> Permit:
+        """Checks the budgets and this replica's room, and reserves a slot."""
+        caller, cap = call.caller, None
+        reservation = Reservation(self.store, call.scopes, call.route.replay_key(call), call.body)
+        if not await reservation.is_replay():
+            cap = await self.budgets.cap_for(caller.tenant, caller.user)
+            if call.upstream.config.follow:
+                owner = caller.tenant, caller.user
+                open_files.check_room_for_stream()
+                client.hold(open_files.sessions, owner, self.forwarder.files_for(call.upstream))
+                client.hold(self.registry.places, owner)
+            # A call that only asks the price is told of a full cap, and takes no slot.
+            seconds = 0 if call.asks_price else call.timeout + _LATE_SECONDS
+            await reservation.take(seconds, self._check_slots)
+        call.budget_seconds = await reservation.first_cap(cap)
+        return Permit(reservation, monotonic())
+
+    def track(self, call: Call, permit: Permit, session: Session) -> TrackedSession:
+        """A new session, in its first phase."""
+        caller, upstream, is_socket = call.caller, call.upstream, call.route.websocket
+        is_cut = upstream.provider.capped_by != "payment"
+        is_budgets = is_cut and (call.budget_seconds or 0) <= (session.max_seconds or 0)
+        state = described(upstream, session, now())._replace(
+            phase=Creating(),
+            policy=policy_of(upstream, is_socket=is_socket, is_here=True),
+            begun=permit.begun,
+            budget_cap=call.budget_seconds if is_budgets else None,
+            is_announced=False,
+        )
+        is_jwt = caller.kind == "jwt"
+        credential = Credential(caller.credential_id, caller.issued, caller.key_id, is_jwt)
+        replica = self.registry.replica if is_socket else None
+        permit.tracked = TrackedSession(
+            session, upstream, state, credential, replica, permit.reservation
+        )
+        call.trace.fields["session"] = session.fingerprint
+        return permit.tracked
+
+    async def _check_slots(self, public_ids: list[str]) -> None:
+        """A session may have ended unseen. Ask the provider before refusing its user."""
+
+        async def check(public_id: str) -> None:
+            with suppress(ProxyError):  # Sealed under a secret that is gone.
+                session = unseal_session(self.registry.sealer, public_id)
+                if upstream := self.registry.upstreams.get(session.upstream):
+                    tracked = self.registry.describe(upstream, session)
+                    call, outcomes, _ = await self.poller.check(tracked, _CHECK_SECONDS)
+                    await self.client_calls.observe(call, outcomes)
+
+        await asyncio.gather(*map(check, public_ids))
+
+    async def _send(self, call: Call, exchange: Exchange, permit: Permit) -> Reply:
+        seconds, outcomes = call.timeout + _LATE_SECONDS, list[Outcome]()
+        await permit.reservation.mark_sent(seconds)
+        try:
+            return await self.forwarder.perform(call, exchange, seconds, outcomes)
+        finally:
+            await self._open(call, permit, outcomes)
+            await permit.reservation.mark_answered()
+
+    async def _open(self, call: Call, permit: Permit, outcomes: list[Outcome]) -> None:
+        """Starts to follow the session that a create has made, or gives its slot back."""
+        reservation, upstream = permit.reservation, call.upstream
+        session = next((one.session for one in outcomes if isinstance(one, Opened)), None)
+        if not session:
+            if Sent() in outcomes and not call.asks_price:
+                self._report_orphan(call, "the provider may have acted, and gave no session's id")
+            await reservation.give_back()
+            return
+        call.trace.fields["session"] = session.fingerprint
+        if await reservation.was_replayed(session.fingerprint):
+            return
+        if known := self.registry.followed.get(session.fingerprint):
+            # A replay, whose note the store has lost, or a provider that repeats its ids.
+            permit.tracked = None if reservation.replay_key else known
+            await reservation.give_back()
+            return
+        tracked = self.track(call, permit, session)
+        for outcome in outcomes:
+            await self.runner.report(call, tracked, outcome)
+        lifetime = next((one.lifetime for one in outcomes if isinstance(one, Alive)), None)
+        # A server with no meter is believed once it has been seen to answer for a live session.
+        check_now = not (upstream.provider.has_meter or upstream.proven)
+        await self.runner.send(tracked, on.Created(call.route.name, lifetime, check_now))
+
+    async def _take_back(self, call: Call, permit: Permit, creating: asyncio.Task[Reply]) -> None:
+        """Ends a session that could not be handed over, unless its client can still claim it."""
+        await _wait(creating, None)
+        is_claimable = creating.exception() is None and permit.reservation.replay_key
+        if not (tracked := permit.tracked) or is_claimable:
+            return
+        if call.upstream.provider.capped_by == "payment":
+            self._report_orphan(call, "it is prepaid")
+            return
+        deadline, pause = monotonic() + _TAKE_BACK_SECONDS, 0.01
+        try:
+            await self.runner.send(tracked, on.EndOrdered("abandoned"))
+            while isinstance(tracked.state.phase, Ending) and monotonic() < deadline:
+                await asyncio.sleep(pause := min(2 * pause, 0.25))
+        except asyncio.CancelledError:
+            self._report_orphan(call, "the server stopped before it was ended")
+            raise
+        if isinstance(tracked.state.phase, Ending):
+            self._report_orphan(call, "the provider would not end it")
+        else:
+            log.warning("session_taken_back", **_identifiers(call))
+
+    def _report_orphan(self, call: Call, cause: str) -> None:
+        self.metrics.sessions_orphaned.labels(call.upstream.name).inc()
+        log.error("session_orphaned", **_identifiers(call), cause=cause)
+
+
+async def _wait(creating: asyncio.Task[Reply], seconds: float | None) -> None:
+    try:
+        await asyncio.wait([creating], timeout=seconds)
+    except asyncio.CancelledError:
+        creating.cancel()  # `_open` then reports whatever may be left at the provider.
+        await asyncio.wait([creating], timeout=1)
+        raise
+
+
+def _identifiers(call: Call) -> dict[str, object]:
+    return {key: call.trace.fields[key] for key in ("request_id", "upstream", "tenant", "session")}

@@ -1,0 +1,94 @@
+"""What a client's call shows of its session, which this replica may never have heard of."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from proxy.dialect.call import Call
+from proxy.dialect.outcomes import Outcome, Over, Owned, Priced, Stopping
+from proxy.identity.sessions import Session
+from proxy.sessions import events as on
+from proxy.sessions.registry import SessionRegistry
+from proxy.sessions.runner import SessionRunner
+from proxy.sessions.tracked import TrackedSession
+from proxy.store.interface import Store, StoreDown
+from proxy.store.totals import first_kept_day
+
+_PAGE = 500
+
+
+class ClientCalls:
+    def __init__(self, registry: SessionRegistry, runner: SessionRunner, store: Store) -> None:
+        self._registry, self._runner, self._store = registry, runner, store
+
+    async def observe(self, call: Call, outcomes: list[Outcome], is_success: bool = False) -> None:
+        """Only an end waits for the store."""
+        name = call.session.fingerprint
+        tracked = self._registry.followed.get(name)
+        if not outcomes and (tracked or not is_success or self._registry.is_settled(name)):
+            return
+        if outcomes == [Over()] and not _speaks_for_session(call):
+            return
+        if tracked := tracked or await self._introduce(call, outcomes, is_success):
+            for outcome in outcomes:
+                await self._runner.report(call, tracked, outcome)
+
+    async def _introduce(
+        self, call: Call, outcomes: list[Outcome], is_success: bool
+    ) -> TrackedSession | None:
+        """Looks up a session that is not followed here. None if it is not ours to count."""
+        registry, runner = self._registry, self._runner
+        tracked = registry.describe(call.upstream, call.session)
+        if await self._is_anothers(tracked, is_owned=Owned() in outcomes):
+            return None
+        for outcome in outcomes:
+            if isinstance(outcome, Priced):
+                await runner.report(call, tracked, outcome)
+        if any(isinstance(outcome, Over | Stopping) for outcome in outcomes):
+            await runner.look_up(tracked)
+        elif is_success and not registry.is_settled(tracked.name):
+            registry.mark_settled(tracked.name)
+            runner.post(tracked, on.CallAnswered())
+        return tracked
+
+    async def _is_anothers(self, tracked: TrackedSession, *, is_owned: bool) -> bool:
+        """A dedicated key may see sessions that others pay for, or that are counted already."""
+        upstream, facts = tracked.upstream, tracked.state.facts
+        if not (upstream.provider.shares_sessions and upstream.config.dedicated):
+            return False
+        if facts.day < first_kept_day(self._registry.config.usage_retention_days):
+            return True  # The store can no longer tell.
+        with suppress(StoreDown):
+            if any(await self._store.find(tracked.name)):
+                return False
+            return not is_owned or await self._has_other_name(tracked.session, facts.day)
+        return True
+
+    async def _has_other_name(self, session: Session, day: str) -> bool:
+        """A fingerprint includes the upstream's name. Two may share a key, and one be renamed."""
+        store, upstreams = self._store, self._registry.upstreams
+        base_url = upstreams[session.upstream].config.base_url
+        names = {name for name, other in upstreams.items() if other.config.base_url == base_url}
+        cursor = None
+        while True:
+            histories, cursor = await store.closed_sessions(
+                session.tenant, (day, day), cursor, _PAGE
+            )
+            names |= {history[0].facts.upstream for history in histories}
+            if not cursor:
+                break
+        while True:
+            page, cursor = await store.live_sessions(session.tenant, None, cursor, _PAGE)
+            names |= {live.facts.upstream for live in page}
+            if not cursor:
+                break
+        for name in sorted(names - {session.upstream}):
+            if any(await store.find(replace(session, upstream=name).fingerprint)):
+                return True
+        return False
+
+
+def _speaks_for_session(call: Call) -> bool:
+    """A 404 below a session's URL may be about something else. Its follower will find out."""
+    route, upstream = call.route, call.upstream
+    is_own_url = route.path.endswith("{id}") or route.name in upstream.provider.end
+    return is_own_url or not upstream.config.follow

@@ -1,0 +1,108 @@
+"""The sessions that this replica follows, and the room that they take."""
+
+import os
+from collections import OrderedDict
+from contextlib import suppress
+from weakref import WeakValueDictionary
+
+from proxy.config.schema import Config
+from proxy.dialect.upstream import Upstream
+from proxy.identity.seals import BrokenSeal, Sealer
+from proxy.identity.sessions import Session, seal_session
+from proxy.relay.files import open_files
+from proxy.relay.pool import Pool
+from proxy.sessions.forwarding import Forwarder
+from proxy.sessions.tracked import TrackedSession, described, from_store, now
+from proxy.store.records import LiveSession
+
+_REMEMBERED_SESSIONS = 50_000
+
+
+class SessionRegistry:
+    """Sessions are named by their fingerprints. This process has one object for each."""
+
+    def __init__(self, config: Config, forwarder: Forwarder) -> None:
+        self.replica = os.urandom(8).hex()
+        self.followed: dict[str, TrackedSession] = {}
+        self.arrivals: list[TrackedSession] = []  # Their credentials have yet to be checked.
+        self.upstreams: dict[str, Upstream] = {}  # Removed ones stay, for their live sessions.
+        most = config.bounds.streams
+        self.places = Pool(f"{most} live sessions", most, little=4)
+        self._forwarder = forwarder
+        self._files: dict[str, int] = {}  # Promised to each session that has a place.
+        self._others: WeakValueDictionary[str, TrackedSession] = WeakValueDictionary()
+        self._settled: OrderedDict[str, None] = OrderedDict()
+
+    def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
+        self.config, self.sealer = config, sealer
+        self.places.has_rivals = open_files.sessions.has_rivals = len(config.tenants) > 1
+        for name, upstream in upstreams.items():
+            old = self.upstreams.get(name)
+            if old and old.config.base_url == upstream.config.base_url:
+                upstream.proven = old.proven
+        self.upstreams |= upstreams
+        for tracked in self.followed.values():
+            upstream = self.upstreams[tracked.upstream.name]
+            if upstream.provider is tracked.upstream.provider:
+                tracked.upstream = upstream
+                self._take_place(tracked)
+
+    def get(self, name: str) -> TrackedSession | None:
+        return self.followed.get(name) or self._others.get(name)
+
+    def describe(self, upstream: Upstream, session: Session) -> TrackedSession:
+        """The session that a sealed id names."""
+        if not (tracked := self.get(session.fingerprint)):
+            if not session.public_id:
+                seal_session(self.sealer, session)
+            tracked = TrackedSession(session, upstream, described(upstream, session, now()))
+            self._others[tracked.name] = tracked
+        return tracked
+
+    def restore(self, live: LiveSession) -> TrackedSession | None:
+        """A copy, made from the store's record. None if its upstream or its secret is gone."""
+        with suppress(BrokenSeal):
+            if upstream := self.upstreams.get(live.facts.upstream):
+                return from_store(live, upstream, self.sealer, now())
+        return None
+
+    def take_up(self, live: LiveSession) -> TrackedSession | None:
+        """The session that a record is of. None if its upstream or its secret is gone."""
+        if not (tracked := self.get(live.facts.session)) and (tracked := self.restore(live)):
+            self._others[tracked.name] = tracked
+        return tracked
+
+    def add(self, tracked: TrackedSession) -> None:
+        self.followed[tracked.name] = tracked
+        self.arrivals.append(tracked)
+        self._take_place(tracked)
+
+    def remove(self, tracked: TrackedSession) -> None:
+        name, facts = tracked.name, tracked.state.facts
+        self._others[name] = self.followed.pop(name)
+        self.mark_settled(name)
+        if (files := self._files.pop(name, None)) is not None:
+            self.places.add((facts.tenant, facts.user), -1)
+            open_files.promise((facts.tenant, facts.user), -files)
+
+    def has_files(self, name: str) -> bool:
+        return bool(self._files.get(name))
+
+    def is_settled(self, name: str) -> bool:
+        """Whether a call on it needs no word with the store, which is known to have it."""
+        return name in self._settled
+
+    def mark_settled(self, name: str) -> None:
+        self._settled[name] = None
+        if len(self._settled) > _REMEMBERED_SESSIONS:
+            self._settled.popitem(last=False)
+
+    def clear_store_cache(self) -> None:
+        self._settled.clear()
+
+    def _take_place(self, tracked: TrackedSession) -> None:
+        if tracked.upstream.config.follow and tracked.name not in self._files:
+            owner = tracked.state.facts.tenant, tracked.state.facts.user
+            self._files[tracked.name] = files = self._forwarder.files_for(tracked.upstream)
+            self.places.add(owner, 1)
+            open_files.promise(owner, files)

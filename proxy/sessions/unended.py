@@ -1,0 +1,61 @@
+"""Sessions that were given up with an estimate, and may still run.
+
+A WHIP server may be unable to say whether a session lives. Its usage is closed when its lease runs
+out, but the tenant, the operator or a revocation must still be able to end it.
+"""
+
+import time
+
+import orjson
+
+from proxy.store.interface import LIVE_SECONDS, Store
+from proxy.store.packing import pack, pack_live, unpack_live
+from proxy.store.records import LiveSession, Pulse, Record
+from proxy.store.replicated import ReplicatedTable
+from proxy.telemetry.logs import log
+
+_FORMAT = 1
+_MOST = 10_000  # Every replica holds them all.
+
+
+class Unended:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._table = ReplicatedTable("unended", self._on_change)
+        self._sessions: dict[str, LiveSession] = {}
+
+    def __contains__(self, session: str) -> bool:
+        return session in self._sessions
+
+    def get(self, session: str) -> LiveSession | None:
+        return self._sessions.get(session)
+
+    def values(self) -> list[LiveSession]:
+        return list(self._sessions.values())
+
+    def keep(self, live: LiveSession) -> None:
+        if live.facts.session not in self and len(self._sessions) >= _MOST:
+            self.forget(oldest := next(iter(self._sessions)))
+            log.warning("session_forgotten", session=oldest)
+        self._write(live.facts.session, pack([_FORMAT, *pack_live(live), live.ending]))
+
+    def forget(self, session: str) -> None:
+        self._write(session, None)
+
+    def notice(self, pulse: Pulse) -> None:
+        self._table.notice(pulse)
+
+    async def sync(self, pulse: Pulse) -> None:
+        await self._table.sync(self._store, pulse)
+
+    def _write(self, session: str, value: str | None) -> None:
+        now, known = time.time(), self._table.get(session)
+        version = max(int(now * 1e6), known.version + 1 if known else 0)
+        self._table.add(Record(version, session, value, now + LIVE_SECONDS))
+
+    def _on_change(self, record: Record) -> None:
+        match orjson.loads(record.value or "null"):
+            case [1, packed, more, ending]:
+                self._sessions[record.key] = unpack_live(packed, more, ending, 0, 0)
+            case _:
+                self._sessions.pop(record.key, None)
