@@ -40,6 +40,7 @@ LIVE_SECONDS = 8 * 86400  # How long a live session and its slots are kept after
 BACKLOG_SECONDS = 600
 ORDER_SECONDS = 600
 ORDERS_PER_BEAT = 1000
+RECORDS_PER_WRITE = 100  # Redis serves nobody else during a step.
 REVOCATION_SECONDS = 31 * 86400
 ONCE_SECONDS = 62 * 86400  # Longer than any budget's period.
 OUTBOX_SECONDS = 7 * 86400  # After that, nobody is sending to this receiver any more.

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from itertools import islice
 
-from proxy.store.interface import Store
+from proxy.store.interface import RECORDS_PER_WRITE, Store
 from proxy.store.packing import supersedes
 from proxy.store.records import Kind, LogState, Pulse, Record
 
@@ -65,7 +65,7 @@ class ReplicatedTable:
         self._sweep()
         if self._must_read:
             await self._read(store)
-        while keys := list(islice(self._unsaved, _PAGE)):
+        while keys := list(islice(self._unsaved, RECORDS_PER_WRITE)):
             await self._write(store, [self._records[key] for key in keys])
         has_changed, self._has_changed = self._has_changed, False
         return has_changed

@@ -191,6 +191,12 @@ async def test_evicted_usage_is_reported_once_and_not_counted_twice(redis_url, k
         assert (await store.spend([account], 0))[0].closed <= 10
 
 
+async def test_a_session_too_old_to_keep_is_not_taken_for_evicted(redis_url):
+    async with opened(redis_url, usage_retention_days=1) as store:
+        await store.close(closed("a", started=time.time() - 2 * 86400))
+        assert not (await store.beat("one")).is_behind
+
+
 async def test_a_new_replica_notices_that_a_budgets_total_was_evicted(redis_url, keys):
     async with opened(redis_url) as store:
         await store.close(end := closed("a", user="ada"))

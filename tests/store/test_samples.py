@@ -1,4 +1,4 @@
-"""Format 2 of each store still opens. In the samples, everything expires after a century."""
+"""Each format of each store still opens. In the samples, everything expires after a century."""
 
 import json
 import sqlite3
@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from proxy.identity.revocations import Revocations
-from proxy.store.records import Account, Claim, Entry, Message, Revocation, UsageRow
+from proxy.store.records import Account, Claim, Entry, Message, Record, Revocation, UsageRow
 from proxy.store.revocations import record_of
 from tests.support.processes import ROOT, program
 from tests.support.stores import ALL_DAYS, ODD_NAMES, closed, is_free, live, opened
@@ -26,11 +26,15 @@ def file(tmp_path):
     return f"sqlite:///{tmp_path}/books.db"
 
 
+def load_into(server, sample):
+    with sample.open() as commands:
+        client = [program("redis-cli"), "-p", str(server.port), "-n", "2"]
+        subprocess.run(client, stdin=commands, check=True)
+
+
 @pytest.fixture
 def shared(guarded_server, redis_url):
-    with (SAMPLES / "store-redis.txt").open() as commands:
-        client = [program("redis-cli"), "-p", str(guarded_server.port), "-n", "2"]
-        subprocess.run(client, stdin=commands, check=True)
+    load_into(guarded_server, SAMPLES / "store-redis.txt")
     return redis_url
 
 
@@ -87,3 +91,21 @@ async def test_a_file_of_format_2_keeps_its_running_totals_and_revocations(file,
             assert set(records[:-1]) == set(map(record_of, revoked))
             assert await store.last_beat("one") is None
             assert (await store.last_beat("two")) == pytest.approx(now, abs=30)
+
+
+async def test_the_sample_of_format_3_opens(guarded_server, redis_url):
+    load_into(guarded_server, ROOT / "tests/samples/3/store-redis.txt")
+    async with opened(redis_url, usage_retention_days=36500) as store:
+        (session,) = await store.adopt("two", 9)
+        assert (session.cap, session.seconds, session.watched_until) == (90, 40.25, 1797840045)
+        assert await store.last_beat("one") > 1797840045
+        histories, _ = await store.closed_sessions(None, ALL_DAYS, None, 9)
+        assert [[one.seconds for one in history] for history in histories] == [[10, 20, 21], [3]]
+        assert [one.stamp for one in histories[0]] == [1797840100000, 1797840101000, 1797840102000]
+        (spend,) = await store.spend([Account("acme", "ada", "2026-12")], session.begun + 1)
+        assert spend == (32, 1, 31) and histories[1][0].unwatched == 50
+        revocations = Revocations()
+        await revocations.sync(store, await store.beat("two"))
+        assert revocations.since("acme", "bob", None, 0) == 4951440000
+        records, _ = await store.read_records("unended", 0, 9)
+        assert records == [Record(1, "kept", "text"), Record(2, "removed", None, 4951440000)]

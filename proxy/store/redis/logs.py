@@ -6,11 +6,10 @@ from typing import Any
 
 import orjson
 
+from proxy.store.interface import RECORDS_PER_WRITE
 from proxy.store.packing import pack_record, unpack_record
 from proxy.store.records import Kind, Record, Revocation
 from proxy.store.revocations import record_of
-
-_PAGE = 500
 
 
 class Logs:
@@ -34,6 +33,6 @@ class Logs:
             record_of(Revocation(tenant, subject, float(at)))
             for (tenant, subject), at in zip(subjects, found[1::2], strict=True)
         ]
-        for start in range(0, len(records), _PAGE):
-            await self.write_records("revocation", records[start : start + _PAGE])
+        for start in range(0, len(records), RECORDS_PER_WRITE):
+            await self.write_records("revocation", records[start : start + RECORDS_PER_WRITE])
         await self._run("took_in", revision)

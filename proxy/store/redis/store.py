@@ -166,7 +166,8 @@ class RedisStore(Queries, Histories, Logs):
         found = await self._run("close", session, new, expiry, replica, messages, slots)
         was_first = self._unheard.pop(("close", session), False) is True
         if isinstance(found, bool):
-            self._evictions.note_close(history[0].facts)
+            if expiry:
+                self._evictions.note_close(history[0].facts)
             return Closing(found or was_first, None, history if expiry else ())
         if (
             was_first
