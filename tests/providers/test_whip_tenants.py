@@ -12,6 +12,7 @@ from proxy.providers.caveats import caveats
 from tests.providers.in_process import InProcess, Simulated
 from tests.providers.whip_rig import bearer, directly, whip_client
 from tests.support.proxies import configuration, upstream
+from tests.support.waiting import wait_until
 
 ACME, OTHER = bearer("acme"), bearer("other")
 ALL = {"streams": {"publish": ["*"], "play": ["*"]}}
@@ -202,3 +203,13 @@ def test_an_unsafe_mapping_is_refused(tmp_path, settings, cause):
     with pytest.raises(UsageError, match=cause) as refusal:
         load_config(path)
     assert "MARKED" not in str(refusal.value)
+
+
+def test_a_delete_that_the_server_refuses_is_logged_and_sent_again(http, proxy, sim):
+    opened = http.offer("/cam/whip", ACME)
+    session = proxy.log_of(opened)["session"]
+    sim.fault(method="DELETE", status=400)
+    http.delete(f"/v1/tenant/sessions/{session}", headers=ACME)
+    (line,) = wait_until(lambda: proxy.logs("end_refused", session=session))
+    assert "400" in line["cause"]
+    wait_until(lambda: streams(sim) == [])
