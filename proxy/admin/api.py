@@ -53,6 +53,7 @@ class Api:
         client.check_head()
         operation, given = self._route(client)
         fields["route"] = f"{self._audience.name}.{operation.name}"
+        client.trace.template = self._audience.prefix + operation.path
 
         if self._audience is OPERATOR:
             tenant, sharers = None, self._operator(client, address)

@@ -62,6 +62,7 @@ def run(scripted, collector):
         proxy.http.post(f"/down{SESSIONS}", json=CREATE, headers=auth("acme"))
         proxy.http.request("PURGE", "/path-MARKED?query=MARKED")
         proxy.http.options(session.path)
+        proxy.http.delete("/v1/tenant/sessions/MARKED", headers=auth("acme"))
         fingerprint = proxy.log_of(session.reply)["session"]
         assert proxy.stop() == 0
     batches = [
@@ -118,6 +119,12 @@ def test_streams_failures_and_unknown_routes(run):
     assert f"OPTIONS {SESSIONS}/{{id}}" in [span.name for span in run.spans]
     (unknown,) = [span for span in run.spans if span.name == "HTTP"]
     assert attributes_of(unknown)["http.request.method"] == "_OTHER" and not unknown.status.code
+
+
+def test_a_tenant_route_has_its_template(run):
+    route = "/v1/tenant/sessions/{session}"
+    (span,) = [span for span in run.spans if span.name == f"DELETE {route}"]
+    assert attributes_of(span)["http.route"] == route
 
 
 def test_a_caller_that_does_not_sample_is_obeyed(run):
