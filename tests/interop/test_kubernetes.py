@@ -44,6 +44,25 @@ class Namespace:
     def helm(self, *arguments, **options):
         return run(self.program, "--namespace", self.name, *arguments, **options)
 
+    def helm_while_pods_run(self, *arguments):
+        """Reports what a kubelet would: the proxy's pods are ready, and test pods have passed."""
+        ready = {"type": "Ready", "status": "True", "lastTransitionTime": "2020-01-01T00:00:00Z"}
+        states = {
+            "proxy": {"phase": "Running", "conditions": [ready]},
+            "test": {"phase": "Succeeded"},
+        }
+
+        def report():
+            for pod in (one["metadata"] for one in self.all("pods")):
+                status = states[pod["labels"]["app.kubernetes.io/component"]]
+                self.patch("pods", f"{pod['name']}/status", {"status": status})
+            return command.done()
+
+        with ThreadPoolExecutor(1) as pool:
+            command = pool.submit(self.helm, *arguments)
+            wait_until(report, 300)
+        command.result()
+
     def url(self, kind):
         group = "apis/apps/v1" if kind == "deployments" else "api/v1"
         return f"/{group}/namespaces/{self.name}/{kind}"
@@ -91,6 +110,21 @@ def test_a_release_of_0_2_0_is_upgraded_rolled_back_and_uninstalled(space, tmp_p
 
     space.helm("uninstall", "rtc")
     wait_until(lambda: not any(map(space.all, ["deployments", "pods", "services", "configmaps"])))
+
+
+def test_an_upgrade_does_not_wait_for_old_pods_to_exit(space):
+    waiting = ["rtc", CHART, *SANDBOX, "--wait", "--timeout", "60s"]
+    space.helm_while_pods_run("install", *waiting)
+    (old,) = [pod["metadata"]["name"] for pod in space.all("pods")]
+    # This keeps it Terminating, as a live SDK session would.
+    space.patch("pods", old, {"metadata": {"finalizers": ["example.com/test"]}}).raise_for_status()
+    space.helm_while_pods_run("upgrade", *waiting, "--set", "image.tag=next")
+
+    def terminating():
+        pods = [pod["metadata"] for pod in space.all("pods")]
+        return [pod["name"] for pod in pods if "deletionTimestamp" in pod]
+
+    assert wait_until(terminating) == [old]
 
 
 def test_turning_autoscaling_on_removes_no_pod(space):
@@ -159,16 +193,7 @@ def test_a_release_returns_to_sqlite_and_finds_its_claim(space):
 
 def test_the_notes_command_removes_the_test_pods_and_no_other(space):
     notes = space.helm("install", "rtc", CHART, *SANDBOX)
-    with ThreadPoolExecutor(1) as pool:
-        testing = pool.submit(space.helm, "test", "rtc")
-
-        def report_success():  # A kubelet's part.
-            for pod in ("probe", "ready"):
-                space.patch("pods", f"{NAME}-{pod}/status", {"status": {"phase": "Succeeded"}})
-            return testing.done()
-
-        wait_until(report_success, 120)
-        testing.result()
+    space.helm_while_pods_run("test", "rtc")
     wait_until(lambda: len(space.all("pods")) == 3)
     (command,) = [line for line in notes.splitlines() if "delete pods" in line]
     run(*shlex.split(command))
