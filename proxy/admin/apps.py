@@ -10,14 +10,11 @@ from proxy.admin.api import Api
 from proxy.admin.audiences import OPERATOR, TENANT, Audience
 from proxy.service import Service
 
-_CONSOLE = {
-    "/": ("console/index.html", "text/html"),
-    "/console/icon.svg": ("demo/icon.svg", "image/svg+xml"),
-    "/console/page.css": ("console/page.css", "text/css"),
-    **{
-        f"/console/{name}.js": (f"console/{name}.js", "text/javascript")
-        for name in ("page", "panels", "chart", "format")
-    },
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "svg": "image/svg+xml",
+    "css": "text/css",
+    "js": "text/javascript",
 }
 _CONSOLE_HEADERS = {
     # Trusted Types with no policy: the browser refuses to parse any string as HTML.
@@ -39,14 +36,15 @@ def tenant_routes(service: Service) -> list[Route]:
 
 def operator_app(service: Service) -> Starlette:
     web = resources.files("proxy").joinpath("web")
-    pages = [
-        Route(
-            path,
-            Response(web.joinpath(name).read_bytes(), 200, _CONSOLE_HEADERS, media_type),
-            methods=["GET"],
-        )
-        for path, (name, media_type) in _CONSOLE.items()
-    ]
+    files = {"/": web / "console" / "index.html", "/console/icon.svg": web / "demo" / "icon.svg"}
+    for file in web.joinpath("console").iterdir():
+        if file.name.endswith((".css", ".js")):
+            files[f"/console/{file.name}"] = file
+    pages = []
+    for path, file in files.items():
+        media_type = _MEDIA_TYPES[file.name.rpartition(".")[2]]
+        page = Response(file.read_bytes(), 200, _CONSOLE_HEADERS, media_type)
+        pages.append(Route(path, page, methods=["GET"]))
     return Starlette(routes=[_route(service, OPERATOR), *pages])
 
 

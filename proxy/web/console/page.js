@@ -1,69 +1,29 @@
-// Signs in, keeps the board fresh, and ends sessions. The key lives in this module and nowhere else.
+// Signs in, shows the view that the URL's fragment names, and keeps it fresh.
+//
+// A view is an element `#NAME-view`, a link to `#NAME` in the navigation, and a module whose
+// `load(status, signal)` fills the element. It is called every two seconds while the view is shown.
 
-import { daysUntil, showUsage } from "./chart.js";
-import { $, duration, write } from "./format.js";
-import { showBudgets, showSessions, showStatus } from "./panels.js";
+import { call, hasKey, useKey } from "./api.js";
+import { $, write } from "./format.js";
+import * as overview from "./overview.js";
 
+const VIEWS = { overview };
 const REFRESH_MS = 2000;
-const USAGE_REFRESH_MS = 15_000;
-const TIMEOUT_MS = 15_000;
-const SESSIONS_A_PAGE = 100;
 
-let key = "";
-let user = "";
-let sessionPages = 1;
-let usageDue = 0;
 let round = new AbortController();
 let timer;
 
-async function call(method, path, query = {}, cancel = new AbortController().signal) {
-  const given = Object.entries(query).filter(([, value]) => value);
-  const reply = await fetch(`v1/admin/${path}?${new URLSearchParams(given)}`, {
-    method,
-    headers: { "x-api-key": key },
-    signal: AbortSignal.any([cancel, AbortSignal.timeout(TIMEOUT_MS)]),
-  }).catch(() => Promise.reject(new Error("The proxy does not answer.")));
-  const body = await reply.json().catch(() => null);
-  if (reply.ok && body) return body;
-  const error = new Error(body?.detail ?? `The proxy's answer (${reply.status}) cannot be read.`);
-  throw Object.assign(error, { isRefusedKey: ["unauthorized", "too_many_failures"].includes(body?.type) });
-}
-
-/** The items of a paged list, and whether there are more. */
-async function list(path, name, query, signal, pages = Infinity) {
-  let [items, cursor] = [[], null];
-  do {
-    const page = await call("GET", path, { limit: 1000, ...query, cursor }, signal);
-    [items, cursor] = [items.concat(page[name]), page.next];
-  } while (cursor && --pages > 0);
-  return [items, Boolean(cursor)];
-}
+const viewName = () => Object.keys(VIEWS).find((name) => location.hash === `#${name}`) ?? "overview";
 
 async function load(signal) {
-  const tenant = $("tenant").value;
-  const status = await call("GET", "status", {}, signal);
-  showStatus(status);
-  showBoard();
-  if (!status.store.up) throw new Error("The store is down. Videos go on, but the figures below are not current.");
-
-  const days = daysUntil(status.time);
-  const [[sessions, hasMore], [tenants], [rows]] = await Promise.all([
-    list("sessions", "sessions", { tenant, user, limit: SESSIONS_A_PAGE }, signal, sessionPages),
-    list("tenants", "tenants", {}, signal),
-    Date.now() < usageDue ? [] : list("usage", "rows", { tenant, by: "day", from: days[0], to: days.at(-1) }, signal),
-  ]);
-  signal.throwIfAborted();
-  showSessions(sessions, { hasMore, isOneUser: Boolean(user), onEnd: askToEnd });
-  showBudgets(tenants.filter((one) => !tenant || one.tenant === tenant));
-  offerTenants(tenants.map((one) => one.tenant));
-  if (rows) {
-    showUsage(days, rows);
-    usageDue = Date.now() + USAGE_REFRESH_MS;
-  }
+  const status = await call("GET", "status", { signal });
+  showView();
+  await VIEWS[viewName()].load(status, signal);
 }
 
 /** A newer refresh cancels an older one, whose answers may be for another filter. */
 async function refresh() {
+  if (!hasKey()) return;
   clearTimeout(timer);
   round.abort();
   const { signal } = (round = new AbortController());
@@ -75,75 +35,37 @@ async function refresh() {
   else if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
 }
 
-function refreshAll() {
-  usageDue = 0;
-  if (key) refresh();
-}
-
-function showBoard() {
+function showView() {
+  const shown = viewName();
+  for (const name of Object.keys(VIEWS)) $(`${name}-view`).hidden = name !== shown;
+  for (const link of $("views").children) link.ariaCurrent = link.hash === `#${shown}` ? "page" : null;
   if (!$("board").hidden) return;
   $("sign-in").hidden = true;
   $("board").hidden = $("tools").hidden = false;
   $("key").value = "";
-  $("tenant").focus();
+  $("views").querySelector("[aria-current]").focus();
 }
 
 function showSignIn() {
-  key = "";
-  $("confirm").close();
+  useKey("");
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   $("sign-in").hidden = false;
   $("board").hidden = $("tools").hidden = true;
   $("key").focus();
   $("key").select();
 }
 
-function offerTenants(names) {
-  const offered = new Set([...$("tenant").options].map((option) => option.value));
-  $("tenant").append(...names.filter((name) => !offered.has(name)).map((name) => new Option(name, name)));
-}
-
-function askToEnd(session) {
-  const whose = session.user === null ? session.tenant : `${session.user} at ${session.tenant}`;
-  write($("confirm-text"), `The session of ${whose} stops at once, and cannot be resumed.`);
-  $("end").onclick = () => end(session);
-  $("confirm").showModal();
-}
-
-async function end({ session }) {
-  $("confirm").close();
-  write($("notice"), `Ending ${session}…`);
-  const outcome = await call("DELETE", `sessions/${session}`).then(
-    ({ ending, basis, seconds }) =>
-      ending
-        ? "is ending; its provider has not confirmed that yet."
-        : `ended after ${basis === "estimate" ? "at least " : ""}${duration(seconds)}.`,
-    (error) => `may still be live. ${error.message}`,
-  );
-  write($("notice"), `${session} ${outcome}`);
-  refreshAll();
-}
-
-function narrow(event) {
-  event.preventDefault();
-  [user, sessionPages] = [$("user").value, 1];
-  refreshAll();
-}
-
 $("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
-  key = $("key").value.trim();
   // `fetch` throws on any other header value, which would look like a proxy that is down.
-  if (/^[ -~]+$/.test(key)) return refreshAll();
+  if (/^[ -~]+$/.test(useKey($("key").value.trim()))) return refresh();
   write($("problem"), "The admin key is not valid.");
   showSignIn();
 });
 $("sign-out").addEventListener("click", () => location.reload());
-$("tenant").addEventListener("change", narrow);
-$("search").addEventListener("submit", narrow);
-$("user").addEventListener("input", (event) => event.target.value || narrow(event));
-$("more").addEventListener("click", () => {
-  sessionPages += 1;
+window.addEventListener("hashchange", () => {
+  if (!$("board").hidden) showView();
   refresh();
 });
-$("keep").addEventListener("click", () => $("confirm").close());
-document.addEventListener("visibilitychange", () => document.hidden || refreshAll());
+document.addEventListener("refresh", refresh);
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
