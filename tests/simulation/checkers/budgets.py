@@ -1,0 +1,130 @@
+"""Rule 5: a guess causes nothing that cannot be undone. And a budget that is spent is enforced."""
+
+from tests.simulation.evidence import Violation
+from tests.simulation.machine import now
+
+_LEAST_SECONDS = 5  # With less than this left, a budget counts as spent.
+_LATE_SECONDS = 5
+
+
+def _payer(evidence, session):
+    """The user whose budget it is, None for the tenant's, or False if none applies."""
+    if evidence.world.settings.budget_is_per_user:
+        return session.visitor.visit.user or False
+    return None
+
+
+def _records(evidence, payer):
+    return [one for one in evidence.records if _payer(evidence, one.session) == payer]
+
+
+def _most_spent(evidence, payer, moment):
+    """The most that the documented rules allow to have been counted."""
+    total = 0
+    for session in evidence.world.sessions:
+        if _payer(evidence, session) == payer and session.created <= moment:
+            total += _most_counted(evidence, session, moment)
+    return total
+
+
+def _most_counted(evidence, session, moment):
+    provider, record = session.provider, evidence.record_of(session)
+    start = session.began if provider.name == "sdk" else session.created - 1
+    if start is None or start > moment:
+        return 0
+    # An estimate counts at its upper bound, until a better figure comes.
+    closings = [line.fields for line in record.closings if line.at <= moment + 1] if record else []
+    closed = [
+        one["seconds"] or one["max_seconds"] * (one["basis"] == "estimate") for one in closings
+    ]
+    # A live session counts by the clock until its end is noticed, but not through a downtime.
+    unnoticed = {"sdk": 8, "blind": 120}.get(provider.name, 15)
+    refusals = evidence.world.faults_between(session.created, moment, "refusals")
+    if any(fault.target is provider for fault in refusals):
+        unnoticed = moment
+    by_clock = min(moment, (session.ended or moment) + unnoticed) - start
+    if session.cap:
+        by_clock = min(by_clock, session.cap + 45)
+    if closings and not evidence.disturbances(session.created, moment):
+        return (
+            max(closed)
+            if record.closings[0].at < moment - 1 - evidence.beat
+            else max(by_clock, *closed)
+        )
+    return max([by_clock, *closed])
+
+
+def _claims(evidence):
+    """Each time that the proxy has acted on a budget: when, whose, what share, and how it acted."""
+    for event in evidence.events("budget.threshold"):
+        data = event.data
+        yield event.at, data["user"], data["percent"] / 100, [data["seconds"]], None
+    for record in evidence.records:
+        session = record.session
+        calls = [call for call in session.end_calls if call.at <= (session.ended or now())]
+        has_let_go = calls and session.visitor.let_go <= calls[0].at
+        if calls and not has_let_go and "budget_exhausted" in evidence.reasons_of(record):
+            budgets = [
+                one.budget for one in evidence.settings_between(0, calls[0].at) if one.budget
+            ]
+            yield calls[0].at, _payer(evidence, session), 1, budgets, session
+
+
+def spent_only_if_spent(evidence):
+    for moment, payer, share, budgets, session in _claims(evidence):
+        # A claim may be acted on late, when a better figure has since lowered the sum.
+        moments = [moment, *(line.at for line in evidence.world.log if line.at < moment)]
+        spent = max(_most_spent(evidence, payer, one) for one in moments)
+        if budgets and spent >= min(budgets) * share - _LEAST_SECONDS:
+            continue
+        if not any(map(evidence.is_misdated, _records(evidence, payer))):
+            act = "ended it" if session else "sent a threshold"
+            text = (
+                f"at {moment:.2f} the proxy has {act}, with at most {spent:.1f} of {budgets} used"
+            )
+            yield Violation(session, text)
+
+
+def spent_budget_ends_sessions(evidence):
+    world = evidence.world
+    for record in evidence.records:
+        session, payer = record.session, _payer(evidence, record.session)
+        allowed = _LATE_SECONDS + 3 * evidence.beat
+        moment = (session.ended or now()) - allowed
+        if payer is False or session.provider.is_prepaid or moment < (session.told or now()):
+            continue
+        budgets = [one.budget for one in evidence.settings_between(moment, moment + allowed)]
+        if not all(budgets) or evidence.disturbances(
+            moment - 20, moment + allowed, session.provider
+        ):
+            continue
+        spent = sum(_least_counted(evidence, one, moment) for one in _records(evidence, payer))
+        is_complete = not world.faults_between(0, moment, "store lost", "store down") or any(
+            evidence.after_quiet(0, 0) <= repair < moment for repair in world.repairs
+        )
+        if is_complete and spent >= max(budgets):
+            yield Violation(
+                session, f"it ran on, with {spent:.1f} of {budgets} used at {moment:.2f}"
+            )
+
+
+def _least_counted(evidence, record, moment):
+    if (record.session.told or now()) > moment:
+        return 0
+    figures = [line.fields["seconds"] for line in record.closings]
+    return min([record.session.seconds(moment), *(one for one in figures if one is not None)])
+
+
+def spent_budget_is_announced(evidence):
+    """For the amount that holds now, even if an earlier one was announced."""
+    world = evidence.world
+    since, budget = world.history[-1][0], world.settings.budget
+    if not budget or world.faults_between(0, now(), "store lost", "kill", "drain"):
+        return
+    for payer in {_payer(evidence, record.session) for record in evidence.records} - {False}:
+        records = [one for one in _records(evidence, payer) if one.stored]
+        is_recent = any(one.closings and one.closings[-1].at > since for one in records)
+        if is_recent and sum(one.stored.max_seconds for one in records) >= budget:
+            told = [event.data for event in evidence.events("budget.threshold")]
+            if (payer, 100, budget) not in [(d["user"], d["percent"], d["seconds"]) for d in told]:
+                yield Violation(None, f"a budget of {budget} is spent, and the receiver has {told}")

@@ -1,0 +1,161 @@
+"""Rules 2 and 6: one figure everywhere, which is true to the provider and to the clock."""
+
+from tests.simulation.evidence import Violation
+from tests.simulation.machine import now
+
+_SLACK_SECONDS = 1.5  # Ticks and sealed ids have whole seconds, and messages take time.
+_SEEN_SECONDS = 15  # With no meter, an end that is found so soon counts as seen.
+_RANKS = {"ended": 1, "billed": 2}
+
+
+def _figure(closed):
+    return closed and (closed.seconds, closed.basis)
+
+
+def _closed(evidence, *bases):
+    for record in evidence.records:
+        if record.stored and (not bases or record.stored.basis in bases):
+            yield record, record.session, record.stored
+
+
+def _reports(session, *kinds):
+    """Less those that a replica heard in the moment before it was killed or paused."""
+    logged = session.provider.world.log
+    for report in session.reports:
+        is_cut_short = report.replica.died is not None and not any(
+            line.replica is report.replica and line.at >= report.at for line in logged
+        )
+        if report.kind in kinds and not is_cut_short:
+            yield report
+
+
+def store_and_logs_agree(evidence):
+    for record, session, stored in _closed(evidence):
+        if _figure(stored) == _figure(record.logged):
+            continue
+        if not record.logged and stored.basis == "estimate" and evidence.world.repairs:
+            continue  # `load-usage` has estimated it from these logs, and writes no record.
+        yield Violation(
+            session, f"the store has {_figure(stored)}, and the logs {_figure(record.logged)}"
+        )
+
+
+def best_webhook_agrees(evidence):
+    for record, session, stored in _closed(evidence):
+        figures = [event.data for event in record.events]
+        best = max(figures, key=lambda data: (data.get("rank", 0), data["seconds"]), default=None)
+        if best and (best["seconds"], best["basis"]) != _figure(stored):
+            yield Violation(session, f"the store has {_figure(stored)}, and the receiver {best}")
+
+
+def webhooks_add_up(evidence):
+    for record, session, stored in _closed(evidence):
+        parts = [event.data.get("difference", event.data["seconds"]) for event in record.events]
+        if parts and abs(sum(parts) - stored.seconds) > 0.0005:
+            yield Violation(session, f"the store has {stored.seconds}, and the receiver {parts}")
+
+
+def final_figure_counts(evidence):
+    for _, session, stored in _closed(evidence):
+        finals = sorted((_RANKS[one.kind], one.seconds) for one in _reports(session, *_RANKS))
+        allowed = [seconds for _, seconds in finals[-1:]]
+        if allowed == [0] and session.provider.name != "luxxon":
+            # A summary of 0 may be the answer to a repeated end, so an earlier figure may stand.
+            allowed += [seconds for _, seconds in finals]
+        if allowed and not (stored.basis == "provider" and stored.seconds in allowed):
+            text = f"the provider has said {allowed[0]}, and the store has {_figure(stored)}"
+            yield Violation(session, text)
+
+
+def never_below_a_report(evidence):
+    for _, session, stored in _closed(evidence, "clock", "estimate"):
+        for report in _reports(session, "running"):
+            if stored.seconds < report.seconds:
+                text = f"the provider has said {report.seconds}, and the store has {stored.seconds}"
+                yield Violation(session, text)
+
+
+def store_has_what_was_reported(evidence):
+    """Without `load-usage`, for all that a replica had the time to save."""
+    for _, session, stored in _closed(evidence, "clock", "estimate"):
+        for report in _reports(session, "running"):
+            if stored.seconds >= report.seconds:
+                continue
+            if evidence.could_not_save(report.replica, report.at):
+                # The figure is in the log alone. The repair must bring it back.
+                evidence.exempt("a running total was lost with its replica", session)
+            else:
+                text = f"the provider has said {report.seconds}, and the store has {stored.seconds}"
+                yield Violation(session, text)
+
+
+def bounds_hold_the_truth(evidence):
+    for record, session, stored in _closed(evidence, "estimate"):
+        least, most = _truth(evidence, session)
+        if (stored.max_seconds < least or stored.seconds > most) and not _is_excused(
+            evidence, record
+        ):
+            text = f"it ran {session.seconds()} s, not {stored.seconds} to {stored.max_seconds}"
+            yield Violation(session, text)
+
+
+def dead_socket_is_bounded(evidence):
+    """A socket cannot outlive its replica, so the time until a restart does not count."""
+    for record, session, stored in _closed(evidence, "estimate"):
+        died = session.creator.died
+        if session.provider.name != "sdk" or died is None or session.began is None:
+            continue
+        # Without a heartbeat in the store, nobody can know when the replica died.
+        if evidence.world.faults_between(0, now(), "store lost", "store down"):
+            continue
+        if stored.max_seconds > died - session.began + 3 and not evidence.is_misdated(record):
+            yield Violation(
+                session, f"it ran {session.seconds()} s, not up to {stored.max_seconds}"
+            )
+
+
+def clock_is_true(evidence):
+    for record, session, stored in _closed(evidence, "clock"):
+        least, most = _truth(evidence, session)
+        if not (session.provider.has_meter or session.reason == "deleted"):
+            most += _SEEN_SECONDS
+        if not least <= stored.seconds <= most and not _is_excused(evidence, record):
+            yield Violation(session, f"it ran {session.seconds()} s, and has {stored.seconds}")
+
+
+def _truth(evidence, session):
+    """How long it ran, as closely as a replica can know that."""
+    least = most = session.seconds()
+    if session.provider.name == "sdk":  # It is charged until its client leaves.
+        least = session.seconds(session.visitor.let_go)
+    elif not session.provider.has_meter:  # No media flows before the answer to the offer.
+        least -= session.seconds(session.told)
+        most = max(most, session.told - session.created)
+    slack = _SLACK_SECONDS + _stalled(evidence, session)
+    return least - slack, most + slack
+
+
+def _is_excused(evidence, record):
+    session, first = record.session, record.closings[:1]
+    was_given_up = first and first[0].at < (session.ended or now())
+    was_seen_to_end = any(call.at == session.ended for call in session.end_calls)
+    if was_given_up and not was_seen_to_end and _could_not_be_asked(evidence, session, first[0].at):
+        # It has to close at some time, and nothing says how long it will go on.
+        evidence.exempt(
+            "a session ran on after its lease, and its provider could not be asked", session
+        )
+        return True
+    return evidence.is_misdated(record)
+
+
+def _could_not_be_asked(evidence, session, moment):
+    refusals = evidence.world.faults_between(moment - 5, moment, "refusals")
+    return session.provider.name == "blind" or any(
+        one.target is session.provider for one in refusals
+    )
+
+
+def _stalled(evidence, session):
+    """A paused replica cannot know how long a message has waited for it."""
+    pauses = evidence.world.faults_between(session.created - 1, (session.ended or 1e9) + 1, "pause")
+    return sum(pause.end - pause.start for pause in pauses)

@@ -1,0 +1,136 @@
+"""Defects that the proxy once had, to show that the checkers can fail.
+
+`python -m tests.simulation.defects` puts each back in turn. A defect is an edit to a module's
+source as it is imported, so no file changes.
+"""
+
+import subprocess
+import sys
+from importlib.machinery import PathFinder, SourceFileLoader
+from typing import NamedTuple
+
+_SEEDS = 2000
+
+
+class Defect(NamedTuple):
+    checker: str  # The one that has to catch it.
+    module: str
+    right: str
+    wrong: str
+
+
+# fmt: off
+DEFECTS = {
+    "resend-bills-twice": Defect(
+        "webhooks_add_up", "proxy.accounts.usage_history",
+        "told = _as_delivered(session, best, deliveries)", "told = []",
+    ),
+    "kill-loses-ticks": Defect(
+        "store_has_what_was_reported", "proxy.sessions.runner",
+        "Progress(state.seconds, paused_at)", "Progress(0, paused_at)",
+    ),
+    "downtime-spends-budget": Defect(
+        "spent_only_if_spent", "proxy.accounts.budgets",
+        "min(seconds, bound.seconds)", "bound.seconds",
+    ),
+    "refusal-crashes-check": Defect(
+        "nothing_crashes", "proxy.sessions.poller",
+        "status = refusal.status", "raise",
+    ),
+    "refused-check-never-expires": Defect(
+        "every_session_closes", "proxy.sessions.rules",
+        "now) and (not reads_events or", "now) and not has_failed and (not reads_events or",
+    ),
+    "end-after-lease-is-feigned": Defect(
+        "ordered_end_happens", "proxy.sessions.rules",
+        "[record, do.KeepEndable()] if may_run else [record]", "[record]",
+    ),
+    "end-is-not-retried": Defect(
+        "ordered_end_happens", "proxy.sessions.rules",
+        "case on.TimerFired() if not phase.is_calling:", "case on.TimerFired() if False:",
+    ),
+    "refused-end-is-silent": Defect(
+        "refusals_are_reported", "proxy.sessions.rules",
+        "[do.LogRefusal(phase.reason, cause)] if cause else []", "[]",
+    ),
+    "wall-clock-measures": Defect(
+        "clock_is_true", "proxy.sessions.figures",
+        "max(state.seconds, _elapsed(state, now.monotonic))",
+        "abs(round(now.wall - state.facts.started, 3))",
+    ),
+    "queued-socket-counts": Defect(
+        "nothing_else_is_a_session", "proxy.providers.decart.stream",
+        "if kind in _CONNECTING:", "if kind in (*_CONNECTING, 'queue_position'):",
+    ),
+    "dead-socket-counts-downtime": Defect(
+        "dead_socket_is_bounded", "proxy.sessions.rules",
+        "min(stopped, latest)", "stopped",
+    ),
+    "settlement-of-zero-is-ignored": Defect(
+        "final_figure_counts", "proxy.sessions.figures",
+        "end.seconds or end.is_settlement", "end.seconds",
+    ),
+    "raised-budget-is-not-announced": Defect(
+        "spent_budget_is_announced", "proxy.accounts.budgets",
+        "watch.announced if budget == watch.budget else 0", "watch.announced",
+    ),
+    "abandoned-is-a-disconnect": Defect(
+        "abandoned_is_named", "proxy.sessions.admission",
+        'EndOrdered("abandoned")', 'EndOrdered("disconnect")',
+    ),
+    "lost-ends-stay-lost": Defect(
+        "replicas_write_back", "proxy.sessions.recovery",
+        "await self._recorder.write_back()", "pass",
+    ),
+    "lost-revocation-stays-lost": Defect(
+        "revocations_are_kept", "proxy.store.replicated",
+        "0, set(self._records), True", "0, set(), True",
+    ),
+    "blind-start-takes-tokens": Defect(
+        "withdrawn_stays_refused", "proxy.pipeline.gate",
+        "not self._revocations.is_loaded", "False",
+    ),
+    "removed-key-ends-nothing": Defect(
+        "ordered_end_happens", "proxy.sessions.access",
+        "credential.key_id is None or", "True or",
+    ),
+}
+# fmt: on
+
+
+def put_back(name):
+    defect = DEFECTS[name]
+
+    class Loader(SourceFileLoader):
+        def get_code(self, module):
+            source = self.get_source(module)
+            if defect.right not in source:
+                sys.exit(f"{module} has changed, so the defect {name} has to be written anew")
+            return compile(source.replace(defect.right, defect.wrong), self.path, "exec")
+
+    class Finder:
+        @staticmethod
+        def find_spec(module, path, target=None):
+            if module != defect.module:
+                return None
+            spec = PathFinder.find_spec(module, path)
+            spec.loader = Loader(module, spec.origin)
+            return spec
+
+    sys.meta_path.insert(0, Finder)
+
+
+def main():
+    missed = 0
+    for name in sys.argv[1:] or DEFECTS:
+        command = [sys.executable, "-m", "tests.simulation", "--defect", name]
+        run = subprocess.run([*command, "--seeds", str(_SEEDS)], capture_output=True, text=True)
+        is_caught = run.stdout.startswith("FAILED ")
+        missed += not is_caught
+        verdict = run.stdout.removeprefix("FAILED ") if is_caught else f"MISSED {run.stdout}"
+        print(f"{name}: {(verdict + run.stderr).strip()}", flush=True)
+    return int(bool(missed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
