@@ -8,6 +8,8 @@ ProxyError          a refusal, sent to the client in the upstream's dialect
 
 import math
 
+_AT_CAPACITY = "The service is at capacity for now."
+
 
 class UsageError(Exception):
     """A mistake in a command line or a file, reported as one message and exit status 2."""
@@ -24,6 +26,7 @@ class ProxyError(Exception):
         self.code = code
         self.message = message
         self.details: dict[str, object] = {}  # For dialects whose errors can hold more.
+        self.is_capacity = False  # The service has no room, whatever the caller's own limits.
         self.retry_after = None if retry_after is None else max(1, math.ceil(retry_after))
 
 
@@ -35,6 +38,9 @@ class UpstreamFault(ProxyError):
             super().__init__(504, "gateway_timeout", "The service took too long to answer.")
         elif kind == "account_empty":
             super().__init__(503, "unavailable", "The service is unavailable for now.", 30)
+        elif kind == "full":
+            super().__init__(503, "unavailable", _AT_CAPACITY, 5)
+            self.is_capacity = True
         else:
             super().__init__(502, "bad_gateway", "The service could not handle the request.")
         self.kind = kind
@@ -59,6 +65,13 @@ def forbidden(message: str) -> ProxyError:
     return ProxyError(403, "forbidden", message)
 
 
+def at_capacity(status: int, code: str, retry_after: float) -> ProxyError:
+    """The limit behind it is the operator's business, so it gives no figure."""
+    error = ProxyError(status, code, _AT_CAPACITY, retry_after)
+    error.is_capacity = True
+    return error
+
+
 def no_such_session() -> ProxyError:
     """One answer for a foreign, raw or damaged id, so that none can be told from another."""
     return ProxyError(404, "not_found", "There is no such session.")
@@ -74,3 +87,7 @@ def key_refused(status: int) -> UpstreamFault:
 
 def account_empty() -> UpstreamFault:
     return UpstreamFault("account_empty", "the provider account has no credit")
+
+
+def account_full() -> UpstreamFault:
+    return UpstreamFault("full", "the provider account is at its limit of sessions")

@@ -10,13 +10,13 @@ from limits.strategies import MovingWindowRateLimiter
 from proxy.accounts.scopes import RateName, Scope
 from proxy.accounts.windows import Allowance, LocalWindows, NotShared, SharedWindows
 from proxy.config.values import Rate
-from proxy.errors import ProxyError
+from proxy.errors import ProxyError, at_capacity
 from proxy.store.interface import Store
 from proxy.store.records import Quota
 
 _LOCAL_KEYS = 200_000
 _Counted = list[tuple[Scope, Allowance, str]]
-_Verdict = tuple[bool, list[WindowStats], float]  # The windows before the request, and its time.
+_Result = tuple[bool, list[WindowStats], float]  # The windows before the request, and its time.
 _allowance = lru_cache(4096)(Allowance)
 
 
@@ -45,6 +45,8 @@ class Rates:
         is_admitted, windows, now = shared or self._hit_local(counted)
 
         if is_admitted:
+            if counted[0][0].kind == "service":  # It comes last, so the caller has no rate.
+                return [], None
             shown = 0
             for position in range(1, len(counted)):
                 # The service's window would tell a tenant how busy the others are.
@@ -57,10 +59,12 @@ class Rates:
         full = [position for position, window in enumerate(windows) if window.remaining <= 0]
         wait = max(windows[position].reset_time for position in full) - now
         scope, allowance, _ = counted[full[0]]
+        if scope.kind == "service":
+            return [], at_capacity(429, "rate_limited", _whole(wait))
         message = f"The {scope.kind}'s {name} rate of {getattr(scope.limits, name)} is used up."
         return _headers(allowance, 0, wait), ProxyError(429, "rate_limited", message, _whole(wait))
 
-    def _hit_local(self, counted: _Counted) -> _Verdict:
+    def _hit_local(self, counted: _Counted) -> _Result:
         limiter, windows, has_room = self._local, [], True
         for _, allowance, key in counted:
             windows.append(window := limiter.get_window_stats(allowance, key))
@@ -69,7 +73,7 @@ class Rates:
             has_room = has_room and limiter.hit(allowance, key)
         return has_room, windows, time.monotonic()
 
-    async def _hit_shared(self, counted: _Counted) -> _Verdict | None:
+    async def _hit_shared(self, counted: _Counted) -> _Result | None:
         quotas = [Quota(key, item.amount, item.get_expiry()) for _, item, key in counted]
         limiter = aio.strategies.MovingWindowRateLimiter(SharedWindows(self._store, quotas))
         try:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from proxy.accounts.scopes import Scope
-from proxy.errors import ProxyError
+from proxy.errors import ProxyError, at_capacity
 from proxy.store.interface import Store, StoreDown
 
 _SUSPECTS = 4  # How many sessions one refused create may check with the provider.
@@ -55,6 +55,8 @@ class Reservation:
                 return
             if full in checked:
                 kind = self._capped[full].kind
+                if kind == "service":
+                    raise at_capacity(429, "concurrent_sessions", retry_after=5)
                 message = f"The {kind} is at its limit of {caps[full]} concurrent sessions."
                 raise ProxyError(429, "concurrent_sessions", message, retry_after=5)
             checked.add(full)

@@ -26,6 +26,7 @@ _FAULTS = (
     "bad_reply",
     "key_refused",
     "account_empty",
+    "full",
 )
 _OWN_FAILURES = ("internal_error", "overloaded", "jwks_unavailable")
 

@@ -46,7 +46,8 @@ async def test_headers_show_the_callers_tightest_window(rates):
     assert refusal.message == "The user's create rate of 2 in 60 s is used up."
     assert 30 < refusal.retry_after == headers["reset"] <= 60
     assert (await create(rates, "9/hour", service="1/hour"))[0]["limit"] == 9
-    assert "service's" in (await create(rates, "9/hour", service="1/hour"))[1].message
+    headers, refusal = await create(rates, "9/hour", service="1/hour")
+    assert (bool(headers), refusal.message) == (False, "The service is at capacity for now.")
 
 
 async def test_a_refusal_in_one_scope_costs_the_others_nothing(rates):
