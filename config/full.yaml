@@ -90,6 +90,7 @@ tenants:
       control: 1200/minute  # Default: 60000/minute.
       concurrent_sessions: 20
       max_session_seconds: 600
+      end_after_disconnect_seconds: 30  # Ends the session of a tab that has crashed.
       per_user:
         budget: {seconds: 600, per: day}
         create: 5/minute

@@ -61,6 +61,7 @@ class TenantLimits(AccountLimits):
     create: RateValue = Rate(600, 60)
     control: RateValue = Rate(60_000, 60)
     max_session_seconds: int | None = Field(default=None, ge=10, le=7 * 86400)
+    end_after_disconnect_seconds: int | None = Field(default=None, ge=10, le=7 * 86400)
     per_user: AccountLimits = AccountLimits()
 
 

@@ -13,7 +13,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Dialogue
 from proxy.dialect.outcomes import Outcome, Undo
 from proxy.dialect.routes import EventFeed, Exchange, SocketFeed
-from proxy.errors import ClientLeft, ProxyError
+from proxy.errors import ClientLeft, ProxyError, UpstreamFault
 from proxy.identity.seals import Sealer
 from proxy.pipeline import cors
 from proxy.pipeline.gate import Gate
@@ -28,7 +28,7 @@ from proxy.sessions.forwarding import Forwarder, refuse
 from proxy.sessions.replica import Replica
 from proxy.sessions.sockets.relay import turn_away
 from proxy.sessions.sockets.serving import Sockets
-from proxy.telemetry.logs import where
+from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
 ErrorBody = Callable[[ProxyError, str], Json]
@@ -128,9 +128,7 @@ class Pipeline:
                 raise ClientLeft
         except ProxyError:
             for undo in _undoing(outcomes):
-                with suppress(ProxyError):
-                    seconds = call.upstream.config.timeout_seconds
-                    await self.forwarder.clients[call.upstream.name].send(undo.forward, seconds)
+                await self._undo(call, undo)
             raise
         finally:
             # Record before replying: a client that sees an end may create again at once.
@@ -138,6 +136,20 @@ class Pipeline:
                 is_success = reply is not None and reply.status < 300
                 await self.sessions.client_calls.observe(call, outcomes, is_success)
         return reply
+
+    async def _undo(self, call: Call, undo: Undo) -> None:
+        name, seconds = call.upstream.name, call.upstream.config.timeout_seconds
+        try:
+            answer = await self.forwarder.clients[name].send(undo.forward, seconds)
+        except UpstreamFault as fault:
+            cause = fault.cause
+        else:
+            if answer.status < 400 or answer.status in (404, 410):
+                return
+            cause = f"the provider answered {answer.status}"
+        who = {"upstream": name, "tenant": call.caller.tenant, "session": call.session.fingerprint}
+        log.warning("end_refused", **who, reason="abandoned", cause=cause)
+        self.metrics.ends_refused.labels(name).inc()
 
     async def _relay_socket(self, call: Call, feed: SocketFeed, client: Client) -> Reply | None:
         upstream, rewrite = self.forwarder.clients[call.upstream.name], partial(feed.rewrite, call)

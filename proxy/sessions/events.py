@@ -91,6 +91,13 @@ class ClientCame:
 
 
 @dataclass(frozen=True, slots=True)
+class ClientGone:
+    """Its last client has closed its event stream, and has so long to open another."""
+
+    seconds: float
+
+
+@dataclass(frozen=True, slots=True)
 class StreamOpened:
     pass
 
@@ -190,6 +197,11 @@ class Stalled:
 
 
 @dataclass(frozen=True, slots=True)
+class Draining:
+    """This process takes no more clients."""
+
+
+@dataclass(frozen=True, slots=True)
 class Reconfigured:
     policy: Policy
 
@@ -206,6 +218,7 @@ Event = (
     | Checked
     | EndTried
     | ClientCame
+    | ClientGone
     | StreamOpened
     | StreamEnded
     | SocketOpened
@@ -222,5 +235,6 @@ Event = (
     | EndOrdered
     | TimerFired
     | Stalled
+    | Draining
     | Reconfigured
 )

@@ -3,6 +3,7 @@
 These are pure functions, like the rules that use them.
 """
 
+import math
 from dataclasses import replace
 
 from proxy.sessions import actions as do
@@ -31,8 +32,10 @@ def note(state: State, event: on.Event, now: Now) -> Step:
             return state._replace(is_streaming=False), []
         case on.FoundLive():
             return _as_stored(state, event), []
-        case on.ClientCame(event_token) if not state.event_token:
-            return state._replace(event_token=event_token), []
+        case on.ClientCame(token) if state.client_due is not None or not state.event_token:
+            return state._replace(event_token=state.event_token or token, client_due=None), []
+        case on.Draining():
+            return state._replace(client_due=None), []
         case on.StopSeen(seconds, str(source)) if not state.is_over:
             state = state._replace(seconds=max(state.seconds, seconds or 0))
             return state, [do.LogTotal(seconds, source, state.cap), progress(state)]
@@ -40,10 +43,12 @@ def note(state: State, event: on.Event, now: Now) -> Step:
             return state._replace(seconds=seconds), []
         case on.TierSeen(tier) if not state.facts.tier:
             return state._replace(facts=replace(state.facts, tier=tier)), []
-        case on.Stalled(since) if state.unwatched_since is None:
-            if not state.awaits_generation:
-                state = state._replace(unwatched_since=since)
-                return state, [progress(state)]
+        case on.StoreBehind():
+            return excuse_client(state, now), []
+        case on.Stalled(since) if not state.awaits_generation:
+            since = since if state.unwatched_since is None else state.unwatched_since
+            state = excuse_client(state, now)._replace(unwatched_since=since)
+            return state, [progress(state)]
         case on.Reconfigured(policy):
             return state._replace(policy=policy), []
     return state, []
@@ -104,6 +109,17 @@ def progress(state: State) -> do.SaveProgress:
     return do.SaveProgress(state.unwatched_since)
 
 
+def is_client_overdue(state: State, now: Now) -> bool:
+    return state.client_due is not None and now.monotonic >= state.client_due
+
+
+def excuse_client(state: State, now: Now) -> State:
+    """It may have come back without this replica being able to know."""
+    if state.client_due is None:
+        return state
+    return state._replace(client_due=max(state.client_due, now.monotonic + 2 * CLIENT_SECONDS))
+
+
 def has_expired(state: State, now: Now) -> bool:
     is_in_sight = state.policy.reads_events and state.is_streaming
     is_socket = state.policy.source == "remote socket"
@@ -120,14 +136,19 @@ def backoff(failures: int) -> do.SetTimer:
 
 
 def until_deadline(state: State, now: Now) -> do.SetTimer:
-    return do.SetTimer(None if state.deadline is None else state.deadline - now.monotonic)
+    deadline = _next_deadline(state)
+    return do.SetTimer(None if deadline == math.inf else deadline - now.monotonic)
+
+
+def _next_deadline(state: State) -> float:
+    return min(state.deadline or math.inf, state.client_due or math.inf)
 
 
 def until_next_check(state: State, failures: int, now: Now) -> do.SetTimer:
     policy, retry = state.policy, backoff(failures)
     if policy.source == "remote socket":
         return do.SetTimer(policy.poll_seconds)
-    last = min(max(state.expires, now.monotonic + 1), state.deadline or float("inf"))
+    last = min(max(state.expires, now.monotonic + 1), _next_deadline(state))
     pause = max(policy.poll_seconds, retry.seconds or 0)
     is_asked = policy.follows or state.unwatched_since is not None
     if is_asked and now.monotonic + pause < last:

@@ -111,6 +111,8 @@ class Replica:
         """Sends the clients elsewhere, and lets the other replicas adopt every session."""
         await self._note_draining()
         self.streams.drain()
+        for tracked in tuple(self.registry.followed.values()):
+            self.runner.post(tracked, on.Draining())
 
     async def stop(self) -> None:
         """Reads on until the others have taken over, so that no session's end goes unheard."""

@@ -13,7 +13,7 @@ from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions import figures, liveness
 from proxy.sessions.events import Event
-from proxy.sessions.liveness import CLIENT_SECONDS, Step
+from proxy.sessions.liveness import CLIENT_SECONDS, Step, is_client_overdue
 from proxy.sessions.state import (
     AwaitingFigure,
     Closed,
@@ -127,6 +127,10 @@ def _live(state: State, phase: Live, event: Event, now: Now) -> Step:
             return state, [do.SetTimer(CLIENT_SECONDS, jitter=0.2)]
         case on.EndOrdered(reason) | on.FoundLive(ending=str(reason)) if _may_end(state, reason):
             return _order_end(state, phase, reason)
+        case on.ClientGone(seconds):
+            return state._replace(client_due=now.monotonic + seconds), [do.SetTimer(0)]
+        case on.FoundLive() | on.NotFound() | on.StoreFailed() if is_client_overdue(state, now):
+            return _after_client_left(state, phase, event, now)
     return _running(state, event, now)
 
 
@@ -134,13 +138,17 @@ def _follow(state: State, phase: Live, now: Now) -> Step:
     policy, is_watched = state.policy, state.unwatched_since is None
     if state.deadline and now.monotonic >= state.deadline:
         return _order_end(state, phase, "timeout")
+    if is_client_overdue(state, now):
+        return state, [do.LookUp()]  # It may have come back to another replica.
+    timer = liveness.until_deadline(state, now)
     if policy.source == "socket" or (policy.reads_events and state.is_streaming):
-        return liveness.watched(state)
+        state, saved = liveness.watched(state)
+        return state, [*saved, timer]
     if phase.is_checking:
-        return state, [liveness.until_deadline(state, now)]
+        return state, [timer]
     if policy.reads_events and state.event_token and not phase.failures:
-        return state, [do.Listen()]
-    actions: list[do.Action] = [do.Check(), liveness.until_deadline(state, now)]
+        return state, [do.Listen(), timer]
+    actions: list[do.Action] = [do.Check(), timer]
     if not policy.follows and now.monotonic >= state.expires:
         actions.append(do.ReleaseSlots())
     elif not policy.follows and is_watched:
@@ -162,6 +170,18 @@ def _after_check(state: State, phase: Live, has_failed: bool, now: Now) -> Step:
         state = state._replace(phase=Live(failures + 1))
     state, actions = (state, []) if has_failed else liveness.watched(state)
     return state, [*actions, liveness.until_next_check(state, failures, now)]
+
+
+def _after_client_left(state: State, phase: Live, answer: Event, now: Now) -> Step:
+    """A client that opens a stream takes the session to its own replica."""
+    if not isinstance(answer, on.FoundLive):
+        state = liveness.excuse_client(state, now)
+    elif answer.is_ours:
+        return _order_end(state, phase, "client_gone")
+    else:
+        state = state._replace(client_due=None)
+    state, actions = _running(state, answer, now)
+    return state, [*actions, do.SetTimer(0 if state.is_followed else None)]
 
 
 # Ending
@@ -341,7 +361,7 @@ def _close(
 ) -> Step:
     record = do.Record(figure, source, announces_start=not state.is_announced)
     state = state._replace(phase=Closed(figure, reason, may_run), is_announced=True)
-    return state, [record, do.KeepEndable()] if may_run else [record]
+    return state, [do.KeepEndable(), record] if may_run else [record]
 
 
 def _closed_by_another(state: State, event: on.FoundClosed) -> Step:
@@ -404,7 +424,7 @@ def _unconfirmed(state: State, phase: Unconfirmed, event: Event, now: Now) -> St
         case on.StreamOpened():
             return state, [do.SetTimer(liveness.STEADY_SECONDS)]
         case on.TimerFired() if state.is_streaming:  # A stream that stays open shows life.
-            return state._replace(phase=Live()), [do.Enter()]
+            return state._replace(phase=Live()), [do.Enter(), do.SetTimer(CLIENT_SECONDS)]
         case on.StopSeen() if phase.is_lost:
             state, actions = _stop(state, None, now)
             return state, [do.Enter(), *actions]

@@ -64,7 +64,7 @@ class SessionSaver:
                         Order("gone", tracked.name, "stopping" if is_stopping else None)
                     )
             case do.KeepEndable():
-                self._unended.keep(self.record_of(tracked))
+                await self._unended.keep(self.record_of(tracked))
             case do.ForgetEndable():
                 self._unended.forget(tracked.name)
         return None

@@ -114,6 +114,7 @@ class State(NamedTuple):
     counted: float | None = None  # and when it came.
     unwatched_since: float | None = None  # From then on, it may have ended with nobody looking.
     is_streaming: bool = False
+    client_due: float | None = None  # It is ended unless its client is back by then.
     is_announced: bool = True  # The store has taken `session.started`.
 
     @property

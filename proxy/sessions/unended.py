@@ -5,10 +5,11 @@ out, but the tenant, the operator or a revocation must still be able to end it.
 """
 
 import time
+from contextlib import suppress
 
 import orjson
 
-from proxy.store.interface import LIVE_SECONDS, Store
+from proxy.store.interface import LIVE_SECONDS, Store, StoreDown
 from proxy.store.packing import pack, pack_live, unpack_live
 from proxy.store.records import LiveSession, Pulse, Record
 from proxy.store.replicated import ReplicatedTable
@@ -33,14 +34,16 @@ class Unended:
     def values(self) -> list[LiveSession]:
         return list(self._sessions.values())
 
-    def keep(self, live: LiveSession) -> None:
+    async def keep(self, live: LiveSession) -> None:
         if live.facts.session not in self and len(self._sessions) >= _MOST:
             self.forget(oldest := next(iter(self._sessions)))
             log.warning("session_forgotten", session=oldest)
-        self._write(live.facts.session, pack([_FORMAT, *pack_live(live), live.ending]))
+        record = self._add(live.facts.session, pack([_FORMAT, *pack_live(live), live.ending]))
+        with suppress(StoreDown):  # The next heartbeat then writes it.
+            await self._table.put(self._store, record)
 
     def forget(self, session: str) -> None:
-        self._write(session, None)
+        self._add(session, None)
 
     def notice(self, pulse: Pulse) -> None:
         self._table.notice(pulse)
@@ -48,10 +51,11 @@ class Unended:
     async def sync(self, pulse: Pulse) -> None:
         await self._table.sync(self._store, pulse)
 
-    def _write(self, session: str, value: str | None) -> None:
+    def _add(self, session: str, value: str | None) -> Record:
         now, known = time.time(), self._table.get(session)
         version = max(int(now * 1e6), known.version + 1 if known else 0)
-        self._table.add(Record(version, session, value, now + LIVE_SECONDS))
+        self._table.add(record := Record(version, session, value, now + LIVE_SECONDS))
+        return record
 
     def _on_change(self, record: Record) -> None:
         match orjson.loads(record.value or "null"):

@@ -78,6 +78,8 @@ export type EndReason =
   /** The service's operator ended it. */
   | "operator"
   | "tenant_disabled"
+  /** Its event stream was closed for longer than the tenant allows. */
+  | "client_gone"
   /** The client gave up: see `error`. */
   | "failed"
   /** It ended while the event stream was down, so the reason is unknown. */

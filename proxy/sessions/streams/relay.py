@@ -116,6 +116,9 @@ class Streams:
                 reader.stop()
             if is_followed and not self.has_client(stream.tracked.name):
                 self._step(stream, On.CLIENTS_LEFT)
+                seconds = listener.call.caller.config.limits.end_after_disconnect_seconds
+                if seconds and listener.sink.has_left and not self.is_draining:
+                    self._results.post(stream.tracked, on.ClientGone(seconds))
 
     async def _tell_the_end(self, stream: SessionStream, listener: Listener) -> bool:
         """A session has ended by itself, and only the proxy was listening."""
