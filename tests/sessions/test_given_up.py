@@ -1,0 +1,58 @@
+"""Sessions that the proxy can no longer see: they close, and can still be ended."""
+
+import httpx
+import pytest
+
+from tests.providers.in_process import InProcess
+from tests.providers.mocked import SDP
+from tests.support.proxies import auth, configuration
+from tests.support.waiting import wait_until
+
+SERVER = "https://media.test"
+
+
+def deployment(tmp_path, **section):
+    live = {"provider": "whip", "base_url": SERVER, "lease_seconds": 0.2, **section}
+    tenants = {"acme": {"streams": {"publish": ["*"]}}}
+    return configuration({"live": live}, tenants, storage=f"sqlite:///{tmp_path}/usage.db")
+
+
+def publish(proxy, user):
+    proxy.answer("POST", SERVER, 201, b"v=0", SDP | {"location": f"/sessions/{user}"})
+    token = {"x-api-key": proxy.token("acme", user=user)}
+    reply = proxy.http.post("/cam/whip", content=b"v=0", headers=token | SDP)
+    return proxy.log_of(reply)["session"]
+
+
+def ends(proxy, session):
+    return proxy.logs("usage", session=session, phase="ended")
+
+
+@pytest.mark.parametrize("status", [401, 403])
+def test_a_server_that_refuses_every_call_keeps_no_session_open(tmp_path, status):
+    with InProcess(deployment(tmp_path)) as proxy:
+        for method in ("GET", "PATCH", "DELETE"):
+            proxy.answer(method, SERVER, status)
+        session = publish(proxy, "ada")
+        (end,) = wait_until(lambda: ends(proxy, session))
+        assert end["basis"] == "estimate" and not proxy.logs("internal_error")
+
+
+def test_past_its_lease_and_a_restart_a_stream_is_still_ended(tmp_path):
+    config = deployment(tmp_path, trickle=False)
+    with InProcess(config) as proxy:
+        ada, bob, cy = (publish(proxy, user) for user in ("ada", "bob", "cy"))
+        wait_until(lambda: all(ends(proxy, session) for session in (ada, bob, cy)))
+    with InProcess(config) as proxy:
+        deletes = proxy.answer("DELETE", SERVER, 200)
+        deletes.side_effect = [httpx.Response(200), httpx.Response(503), httpx.Response(200)]
+        reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
+        assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
+
+        proxy.http.post("/v1/tenant/revocations", json={"user": "bob"}, headers=auth("acme"))
+        wait_until(lambda: proxy.logs("end_refused", session=bob, reason="revoked"))
+        assert proxy.metric("ends_refused_total") == 1
+        assert proxy.http.delete(f"/v1/tenant/sessions/{bob}", headers=auth("acme")).is_success
+        assert [end["reason"] for end in ends(proxy, bob)] == ["revoked"]
+        paths = [call.request.url.path for call in deletes.calls]
+        assert paths == ["/sessions/ada", "/sessions/bob", "/sessions/bob"]
