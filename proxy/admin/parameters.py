@@ -71,7 +71,7 @@ def from_query(query: str, names: Collection[str]) -> Json:
 
 def with_body(given: Json, body: Body, names: Collection[str]) -> Json:
     try:
-        fields = parse_object(body)
+        fields = parse_object(body, exact=True)
     except ValueError as error:
         raise invalid(f"The body {error}.") from None
     pairs = [(name, value) for name, value in fields.items() if value is not None]

@@ -19,7 +19,17 @@ from proxy.identity.callers import Caller
 from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session, seal_session, seal_ticket
 from proxy.relay.headers import from_provider, to_provider
-from proxy.relay.messages import JSON, Answer, Body, Forward, Json, Reply, json_reply, parse_object
+from proxy.relay.messages import (
+    JSON,
+    Answer,
+    Body,
+    Forward,
+    Json,
+    Reply,
+    json_reply,
+    parse_object,
+    well_formed,
+)
 from proxy.relay.outline import Outline
 from proxy.telemetry.requests import Trace
 
@@ -80,8 +90,12 @@ class Call:
     # Towards the provider
 
     def json(self) -> Json:
+        with suppress(ValueError):
+            return parse_object(self.body, exact=True)
+        if not self.route.local:  # A local route takes names, which must stay exact.
+            self.body = well_formed(self.body)
         try:
-            return parse_object(self.body)
+            return parse_object(self.body, exact=True)
         except ValueError as error:
             raise invalid(f"The body {error}.") from None
 
@@ -89,7 +103,7 @@ class Call:
         """Like `json`, but most of an image may be left out. Only `rewrite_body` puts it back."""
         if self.outline:
             with suppress(ValueError):
-                return parse_object(self.outline.text)
+                return parse_object(self.outline.text, exact=True)
             self.outline = None
         return self.json()
 

@@ -1,4 +1,4 @@
-"""What an adapter declares for a session that is one WebSocket, from its dial to its close."""
+"""What an adapter declares for a session that is one WebSocket, from its handshake to its close."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
@@ -9,8 +9,8 @@ from proxy.errors import ProxyError
 from proxy.relay.messages import Answer, Forward, Reply
 
 
-class Parting(NamedTuple):
-    """The last that a client hears."""
+class Closing(NamedTuple):
+    """A close frame for the client, and the message that goes before it."""
 
     code: int
     reason: str = ""
@@ -31,13 +31,16 @@ class Outward(NamedTuple):
 class Dialogue(ABC):
     """The rules of one socket. No I/O happens in them."""
 
-    forward: Forward  # The dial to the provider, once `prepare` has run.
+    model: str  # Its public name.
+    tier: str | None = None
+    forward: Forward  # The connection to the provider, once `prepare` has run.
     is_connected = False  # The client has been given what it needs to send media.
-    redialer: str | None = None  # Describes a client that dials again after any close.
+    reconnects = True  # The client connects again by itself, even after a close for policy.
+    agent = ""  # What the client calls itself.
 
     @abstractmethod
     def prepare(self) -> Generator[Forward | Outcome, Answer, Reply]:
-        """All that comes before the dial, `Opened` included. A reply of 101 says to go on."""
+        """All that comes before the connection, `Opened` included. A reply of 101 says to go on."""
 
     @abstractmethod
     def from_client(self, message: bytes) -> Inward:
@@ -47,4 +50,5 @@ class Dialogue(ABC):
     def from_provider(self, message: bytes) -> Outward: ...
 
     @abstractmethod
-    def reword(self, close_reason: str) -> str: ...
+    def closing(self, code: int, reason: str) -> Closing:
+        """The provider's close, as the client is to get it."""

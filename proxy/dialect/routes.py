@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 from proxy.accounts.scopes import RateName
 from proxy.config.schema import TenantConfig, UpstreamConfig
-from proxy.dialect.dialogue import Dialogue, Parting
+from proxy.dialect.dialogue import Closing, Dialogue
 from proxy.dialect.outcomes import Outcome, Over, Usage
 from proxy.dialect.refusals import says_gone
 from proxy.errors import ProxyError
@@ -83,7 +83,7 @@ class Route:
     payment: str | None = None
     key_in_query: str | None = None  # A parameter that may carry the tenant's credential.
     # A WebSocket's refusal, where its clients need to hear it after the handshake.
-    turn_away: Callable[[ProxyError], Parting] | None = None
+    reject: Callable[[ProxyError], Closing] | None = None
     # Names a create that the provider would answer again, with the same session.
     replay_key: Callable[[Call], str | None] = lambda _call: None
 

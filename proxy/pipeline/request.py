@@ -26,7 +26,7 @@ from proxy.relay.messages import Json, Reply, json_reply
 from proxy.relay.websocket import relay_socket
 from proxy.sessions.forwarding import Forwarder, refuse
 from proxy.sessions.replica import Replica
-from proxy.sessions.sockets.relay import turn_away
+from proxy.sessions.sockets.relay import reject
 from proxy.sessions.sockets.serving import Sockets
 from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
@@ -56,8 +56,8 @@ class Pipeline:
         match = self.router.match(client.method, client.paths)
         upstream = match.upstream if match else self.router.nearest(client.paths)
         serving = self._serve(client, match)
-        if match and match.route.turn_away and client.is_websocket:
-            serving = turn_away(client, serving, match.route.turn_away)
+        if match and match.route.reject and client.is_websocket:
+            serving = reject(client, serving, match.route.reject)
         return answer(client, serving, upstream.provider.error_body, self.metrics)
 
     async def _serve(self, client: Client, match: Match | None) -> Reply | None:

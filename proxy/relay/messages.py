@@ -1,5 +1,6 @@
 """The values that cross the proxy. A `Forward` gets an `Answer`, and the client a `Reply`."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,9 @@ Body = bytes | bytearray
 JSON = "application/json"
 MAX_JSON_DEPTH = 32
 MAX_JSON_VALUES = 200_000
+_MAX_REPAIRS = 1000
+_HIGH, _LOW = rb"ud[89ab][0-9a-f]{2}", rb"ud[c-f][0-9a-f]{2}"
+_HALF_PAIR = re.compile(rb"\\(?:%b(?!\\%b)|(?<!\\%b\\)%b)" % (_HIGH, _LOW, _HIGH, _LOW), re.I)
 
 
 @dataclass(slots=True, repr=False)
@@ -58,15 +62,22 @@ def json_reply(status: int, document: object, headers: Headers | None = None) ->
     return Reply(status, [("content-type", JSON), *(headers or [])], orjson.dumps(document))
 
 
-def parse_object(body: Body, max_values: int | None = MAX_JSON_VALUES) -> Json:
-    document = parse_json(body, max_values)
+def parse_object(
+    body: Body, max_values: int | None = MAX_JSON_VALUES, *, exact: bool = False
+) -> Json:
+    document = parse_json(body, max_values, exact=exact)
     if not isinstance(document, dict):
         raise ValueError("is not a JSON object")
     return document
 
 
-def parse_json(body: Body | str, max_values: int | None = MAX_JSON_VALUES) -> object:
-    """The message of a ValueError completes the sentence "The body ..."."""
+def parse_json(
+    body: Body | str, max_values: int | None = MAX_JSON_VALUES, *, exact: bool = False
+) -> object:
+    """The message of a ValueError completes the sentence "The body ...".
+
+    Text is made `well_formed` unless `exact` is set, as it must be where two names could merge.
+    """
     raw = body.encode() if isinstance(body, str) else body
     containers = _count(raw, b"[") + _count(raw, b"{")
     # Parsed, a few megabytes of `[],` would take a hundred times their size.
@@ -75,12 +86,23 @@ def parse_json(body: Body | str, max_values: int | None = MAX_JSON_VALUES) -> ob
     try:
         document = orjson.loads(raw)
     except orjson.JSONDecodeError:
+        if not exact and (repaired := well_formed(raw)) != raw:
+            return parse_json(repaired, max_values, exact=True)
         if containers > 1024 and raw[:1024].count(b"[") + raw[:1024].count(b"{") > MAX_JSON_DEPTH:
             raise ValueError(f"is not JSON nested {MAX_JSON_DEPTH} levels deep at most") from None
         raise ValueError("is not valid JSON") from None
     if containers > MAX_JSON_DEPTH and _too_deep(document):
         raise ValueError(f"is nested more than {MAX_JSON_DEPTH} levels deep")
     return document
+
+
+def well_formed(raw: Body) -> Body:
+    """JSON with U+FFFD for each half of a surrogate pair, which JavaScript's `slice` can leave."""
+    if b"\0" in raw or b"\\u" not in raw:
+        return raw
+    # An escaped backslash starts no escape. JSON has no NUL, so that can stand in for one.
+    masked = raw.replace(b"\\\\", b"\0")
+    return _HALF_PAIR.sub(rb"\\ufffd", masked, _MAX_REPAIRS).replace(b"\0", b"\\\\")
 
 
 def _count(raw: Body, mark: bytes) -> int:

@@ -101,14 +101,14 @@ async def relay_frames(
             from_provider := asyncio.create_task(_pass_outward(client, socket, outward, reword)),
         ]
         await asyncio.wait(pumps, return_when=asyncio.FIRST_COMPLETED)
-        # A direction that could not write has no verdict. The other one has it, once it has
-        # delivered the last frames of the side that left.
-        if not any(map(_verdict, pumps)):
+        # A direction that could not write has no close to pass on. The other one has, once it
+        # has delivered the last frames of the side that left.
+        if not any(map(_result_of, pumps)):
             await asyncio.wait(pumps, timeout=seconds)
-        if close := _verdict(from_client):
+        if close := _result_of(from_client):
             to_provider = close
         else:
-            await _close(client, _verdict(from_provider) or (CloseCode.INTERNAL_ERROR, ""))
+            await _close(client, _result_of(from_provider) or (CloseCode.INTERNAL_ERROR, ""))
     except HangUp as hang_up:
         to_provider = hang_up.close
         await _close(client, hang_up.close)
@@ -125,7 +125,7 @@ async def relay_frames(
             socket.transport.abort()
 
 
-def _verdict(pump: asyncio.Task[Close | None]) -> Close | None:
+def _result_of(pump: asyncio.Task[Close | None]) -> Close | None:
     return pump.result() if pump.done() else None
 
 

@@ -78,7 +78,7 @@ def test_a_caller_is_checked_before_its_body_is_asked_for(proxy):
         ("[" * 5000 + "]" * 5000, "32 levels"),
         ("[" + "0," * 199_997 + "0]", None),
         ("[" + "0," * 199_998 + "0]", "200000 values"),
-        ('"\\ud800"', "not valid JSON"),
+        ('"\\ud800"', None),
         ("NaN", "not valid JSON"),
     ],
     ids=lambda value: str(value)[:12],

@@ -1,7 +1,9 @@
-"""`/v1/stream`: the control socket of Decart's SDKs. Every dial is a session."""
+"""`/v1/stream`: the control socket of Decart's SDKs. Every connection is a session."""
 
+import json
 import os
 import re
+from collections import deque
 from functools import partial
 from types import NoneType
 from urllib.parse import parse_qsl, urlencode
@@ -9,11 +11,19 @@ from urllib.parse import parse_qsl, urlencode
 import orjson
 
 from proxy.dialect.call import Call
-from proxy.dialect.dialogue import Dialogue, Inward, Outward, Parting
+from proxy.dialect.dialogue import Closing, Dialogue, Inward, Outward
 from proxy.dialect.figures import duration
 from proxy.dialect.outcomes import Connected, Generating, Opened, Over, Priced, Usage
 from proxy.dialect.routes import KIB, Exchange, Route
-from proxy.errors import ProxyError, account_empty, forbidden, invalid, key_refused
+from proxy.errors import (
+    ProxyError,
+    UpstreamFault,
+    account_empty,
+    account_full,
+    forbidden,
+    invalid,
+    key_refused,
+)
 from proxy.identity.sessions import Session
 from proxy.providers.decart.terms import choose_model, mint_cap
 from proxy.relay.messages import Forward, Json, Reply, parse_object
@@ -22,6 +32,7 @@ _POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
 _ID_PREFIX = "socket:"  # The provider names a session late or never, so the proxy names it.
 _FREE_CANDIDATES = 100  # They come one to a message, where HTTP takes them in batches.
 _SMALL_BYTES = 256 * KIB  # A message, less its image.
+_AWAITED_ACKS = 16
 
 _QUERY = {
     "resolution": ("720p", "1080p"),
@@ -39,29 +50,35 @@ _FROM_CLIENT: dict[str, dict[str, tuple[type, ...]]] = {
     "prompt": {"prompt": _TEXT, "enhance_prompt": _FLAG},
     "set_image": {"image_data": _TEXT, "prompt": _TEXT, "enhance_prompt": _FLAG},
     "offer": {"sdp": _TEXT},
+    "answer": {"sdp": _TEXT},
     "ice-candidate": {"candidate": (dict, NoneType)},
 }
 _CONNECTING = ("livekit_room_info", "answer")
 _STEERING = ("prompt", "set_image")
 _FROM_PROVIDER = (
-    *("queue_position", "livekit_room_info", "prompt_ack", "set_image_ack", "error"),
+    *("queue_position", "status", "livekit_room_info", "prompt_ack", "set_image_ack", "error"),
     *("generation_started", "generation_tick", "generation_ended"),
     *("ready", "session_id", "offer", "answer", "ice-candidate"),
 )
 _NO_CREDIT = re.compile(r"insufficient[ _]credit", re.IGNORECASE)
 _BAD_KEY = re.compile(r"api key|unauthorized|\b401\b", re.IGNORECASE)
+_FULL = re.compile(r"(concurrent )?session limit reached", re.IGNORECASE)
+_STOPS_ON_POLICY = re.compile(r"decart-js-sdk/(?!0\.[01]\.)\d")  # From 0.2 on.
 
 
 class Stream(Dialogue):
     def __init__(self, call: Call) -> None:
         query = dict(parse_qsl(call.query))
         self._call = call
-        self._model, provider_model = choose_model(call, query.get("model"))
+        self.model, provider_model = choose_model(call, query.get("model"))
         self._query = {"model": provider_model} | _options(call, query)
         self._opened_with: str | None = None
         self._candidates = 0
-        if agent := self._query.get("user_agent"):
-            self.redialer = f"{self._model} {agent}"
+        self._has_no_credit = False
+        # Prompts as the provider got them, and as the client wrote them.
+        self._repaired: deque[tuple[str, str]] = deque(maxlen=_AWAITED_ACKS)
+        self.tier, self.agent = self._query.get("speed"), self._query.get("user_agent", "")
+        self.reconnects = not _STOPS_ON_POLICY.match(self.agent)
 
     def prepare(self) -> Exchange:
         call = self._call
@@ -69,10 +86,10 @@ class Stream(Dialogue):
         query = urlencode({"api_key": token or call.upstream.key} | self._query)
         self.forward = Forward("GET", f"{call.provider_url()}?{query}", {})
         name = _ID_PREFIX + os.urandom(16).hex()
-        self._call = call.about(name, credential=token, model=self._model, max_seconds=cap)
+        self._call = call.about(name, credential=token, model=self.model, max_seconds=cap)
         yield Opened(self._call.session)
-        if speed := self._query.get("speed"):
-            yield Priced(speed)
+        if self.tier:
+            yield Priced(self.tier)
         return Reply(101)
 
     def from_client(self, message: bytes) -> Inward:
@@ -90,8 +107,12 @@ class Stream(Dialogue):
             cause = f"Apart from its image, a message may have {_SMALL_BYTES} bytes."
             raise ProxyError(413, "too_large", cause)
         self._call.note(prompt, image)
+        if steering["type"] == "prompt" and prompt and "\ufffd" in prompt:
+            self._repaired.append((prompt, _prompt_as_written(message)))
         if kind in _STEERING:
-            return Inward(checked, decline=partial(_failed_ack, kind, prompt))
+            return Inward(checked, decline=partial(self._failed_ack, kind, prompt))
+        if kind == "answer":  # To the provider's offer, when it restarts ICE.
+            return Inward(checked)
         if kind == "ice-candidate":
             self._candidates += 1
             return Inward(checked, is_counted=self._candidates > _FREE_CANDIDATES)
@@ -110,11 +131,27 @@ class Stream(Dialogue):
         if kind not in _FROM_PROVIDER:
             return Outward(None)
         self.is_connected |= kind in _CONNECTING
-        return Outward(orjson.dumps(self._public(document)).decode(), _meter(document))
+        return Outward(self._text_of(self._public(document)), _meter(document))
 
-    def reword(self, close_reason: str) -> str:
-        fault = self._operators_fault(close_reason)
-        return fault.code if fault else str(self._call.scrub(close_reason))
+    def closing(self, code: int, reason: str) -> Closing:
+        fault = self._operators_fault(reason)
+        if self._has_no_credit:
+            # The client is not told the provider's reason, on which newer SDKs would have stopped.
+            return Closing(_POLICY_VIOLATION, "unavailable")
+        return Closing(code, _code(fault) if fault else str(self._call.scrub(reason)))
+
+    def _failed_ack(self, kind: str, prompt: str | None, error: ProxyError) -> str:
+        ack = {"type": f"{kind}_ack", "success": False, "error": _words(error)}
+        return self._text_of(ack | {"prompt": prompt} if kind == "prompt" else ack)
+
+    def _text_of(self, message: Json) -> str:
+        """An SDK matches an ack by its prompt's exact text, even with half an emoji in it."""
+        if message["type"] == "prompt_ack":
+            for sent, written in self._repaired:
+                if sent == message.get("prompt"):
+                    self._repaired.remove((sent, written))
+                    return json.dumps(message | {"prompt": written})
+        return orjson.dumps(message).decode()
 
     def _public(self, document: Json) -> Json:
         call = self._call
@@ -127,23 +164,26 @@ class Stream(Dialogue):
         if document["type"] == "livekit_room_info":
             public |= {name: document.get(name) for name in ("livekit_url", "token")}
         if document["type"] == "error" and (fault := self._operators_fault(document.get("error"))):
-            public["error"] = _words(fault)
+            return _error_message(fault)
         if self._operators_fault(document.get("reason")):
             public["reason"] = "error"
         return public
 
-    def _operators_fault(self, text: object) -> ProxyError | None:
+    def _operators_fault(self, text: object) -> UpstreamFault | None:
         """Words about the operator's account would mislead the client, and must raise an alert."""
         # The provider may quote the caller, who must not be able to raise that alert.
         words = str(text).replace(self._query["model"], "")
         has_our_key = not (self.is_connected or self._call.session.credential)
         if _NO_CREDIT.match(str(text)):
-            self._call.trace.error = account_empty()
+            fault, self._has_no_credit = account_empty(), True
+        elif _FULL.match(words):
+            fault = account_full()
         elif has_our_key and _BAD_KEY.search(words):
-            self._call.trace.error = key_refused(401)
+            fault = key_refused(401)
         else:
             return None
-        return self._call.trace.error
+        self._call.trace.error = fault
+        return fault
 
 
 def is_socket(session: Session) -> bool:
@@ -193,24 +233,43 @@ def _meter(document: Json) -> Connected | Generating | Usage | Over | None:
     return Usage(seconds, kind) if kind == "generation_tick" else None
 
 
-def _failed_ack(kind: str, prompt: str | None, error: ProxyError) -> str:
-    ack = {"type": f"{kind}_ack", "success": False, "error": _words(error)}
-    return orjson.dumps(ack | {"prompt": prompt} if kind == "prompt" else ack).decode()
+def _prompt_as_written(message: bytes) -> str:
+    """The standard library's parser, unlike ours, keeps half a surrogate pair."""
+    document = json.loads(message)
+    return str((document if document["type"] == "prompt" else document["initial_state"])["prompt"])
+
+
+def _is_final(error: ProxyError) -> bool:
+    return error.status < 500 and not error.is_capacity
+
+
+def _code(error: ProxyError) -> str:
+    return "capacity" if error.is_capacity else error.code
 
 
 def _words(error: ProxyError) -> str:
-    """Both SDKs dial again after any error, unless its text has words such as "not allowed"."""
-    return f"{'Not allowed: ' if error.status < 500 else ''}{error.message} ({error.code})"
+    """The SDKs connect again after any error, unless its text has certain words.
+
+    All know "permission denied". Apps that were written for release 0.2.0 look for "Not allowed".
+    """
+    stop = "Not allowed: permission denied. " if _is_final(error) else ""
+    return f"{stop}{error.message} ({_code(error)})"
 
 
-def _turn_away(error: ProxyError) -> Parting:
-    message: Json = {"type": "error", "error": _words(error), "code": error.code} | error.details
+def _error_message(error: ProxyError) -> Json:
+    message: Json = {"type": "error", "error": _words(error), "code": _code(error)} | error.details
+    if error.is_capacity:
+        message["error_type"] = "capacity"
     if error.retry_after:
         message["retry_after"] = error.retry_after
-    text = orjson.dumps(message).decode()
-    if error.status < 500:
-        return Parting(_POLICY_VIOLATION, f"not allowed: {error.code}", text)
-    return Parting(_TRY_AGAIN_LATER, error.code, text)
+    return message
+
+
+def _reject(error: ProxyError) -> Closing:
+    text = orjson.dumps(_error_message(error)).decode()
+    if _is_final(error):
+        return Closing(_POLICY_VIOLATION, f"not allowed: {error.code}", text)
+    return Closing(_TRY_AGAIN_LATER, _code(error), text)
 
 
 def _watch(_: Call) -> Reply:
@@ -222,7 +281,7 @@ def _watch(_: Call) -> Reply:
 ROUTES = [
     Route("stream", "GET", "/v1/stream", Stream, "Run a session over the SDKs' WebSocket",
           gives={101: None}, query=("api_key", "model", *_QUERY, "user_agent"), rate="create",
-          creates=True, websocket=True, key_in_query="api_key", turn_away=_turn_away),
+          creates=True, websocket=True, key_in_query="api_key", reject=_reject),
     Route("watch", "POST", "/watch-stream/{room}", _watch, "Always refused", gives={}, local=True),
 ]
 # fmt: on

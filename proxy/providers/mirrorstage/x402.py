@@ -51,7 +51,7 @@ def _public(call: Call, document: Json, *also_without: str) -> Json:
 
 def _decode(header: str) -> Json:
     raw = base64.b64decode(header + "==")
-    parse_object(raw)
+    parse_object(raw, exact=True)
     # Read again by the standard library, which keeps integers of any size exact.
     document: Json = json.loads(raw)
     return document

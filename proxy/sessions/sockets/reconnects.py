@@ -1,13 +1,14 @@
-"""Turns away the dial that an SDK makes by itself when the proxy has ended its session.
+"""Refuses the connection that an SDK makes by itself when the proxy has ended its session.
 
-Only a refused dial stops an SDK, and nothing marks a dial as a repeat. So each end leaves a note,
-which the next dial of the same client uses up, on whichever replica it arrives.
+Only a refused connection stops such an SDK, and nothing marks a connection as a repeat. So each
+end leaves a note, which the same client's next connection uses up, on whichever replica.
 """
 
 import hashlib
 from contextlib import suppress
 
 from proxy.dialect.call import Call
+from proxy.dialect.dialogue import Dialogue
 from proxy.errors import ProxyError
 from proxy.store.interface import Store, StoreDown
 
@@ -15,12 +16,14 @@ _SECONDS = 10
 _MOST_AT_ONCE = 32  # A backend may run several sessions under one key.
 
 
-class Redial:
-    def __init__(self, store: Store, call: Call, redialer: str) -> None:
+class Reconnects:
+    def __init__(self, store: Store, call: Call, dialogue: Dialogue) -> None:
         caller, address = call.caller, call.trace.fields["client"]
         credential = caller.credential_id or caller.key_id
-        who = (call.upstream.name, caller.tenant, caller.user, credential, address, redialer)
+        client = f"{dialogue.model} {dialogue.agent}"
+        who = (call.upstream.name, caller.tenant, caller.user, credential, address, client)
         self._store = store
+        # Replicas of release 0.2.0 use the same names.
         self._name = f"redial:{hashlib.sha256(ascii(who).encode()).hexdigest()[:32]}"
 
     async def expect(self, error: ProxyError) -> None:

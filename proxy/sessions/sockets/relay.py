@@ -9,10 +9,9 @@ from typing import Any
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
-from proxy.accounts.budgets import EXHAUSTED
 from proxy.accounts.rates import Rates
 from proxy.dialect.call import Call
-from proxy.dialect.dialogue import Dialogue, Parting
+from proxy.dialect.dialogue import Closing, Dialogue
 from proxy.dialect.outcomes import Outcome, Over
 from proxy.dialect.routes import IMAGE_BODY_BYTES
 from proxy.errors import ProxyError
@@ -23,21 +22,16 @@ from proxy.relay.upstream import FAILURES
 from proxy.relay.websocket import Socket, sendable, tell
 from proxy.sessions import events as on
 from proxy.sessions.admission import Admission
-from proxy.sessions.sockets.reconnects import Redial
+from proxy.sessions.sockets.reconnects import Reconnects
 from proxy.sessions.tracked import TrackedSession
 
 # An SDK leaves its media room as it closes. The provider may then send a final figure.
 FIGURE_SECONDS = 2
 CLOSE_SECONDS = 1
 _SLICE_BYTES = 128 * 1024
-RESTART = Parting(CloseCode.SERVICE_RESTART, "restarting")
-_ENDINGS = {
-    EXHAUSTED: "The budget is spent.",
-    "revoked": "The token has been revoked.",
-    "tenant_disabled": "This account is disabled.",
-}
+RESTART = Closing(CloseCode.SERVICE_RESTART, "restarting")
 
-Verdict = Parting | ProxyError | None  # Why a socket is to close. None: the client has gone.
+Cause = Closing | ProxyError | None  # Why a socket is to close. None: the client has gone.
 
 
 class SocketRelay:
@@ -51,34 +45,35 @@ class SocketRelay:
         intake: Intake,
         socket: Socket,
         tracked: TrackedSession,
-        redial: Redial | None,
+        reconnects: Reconnects | None,
     ) -> None:
         self._admission, self._runner, self._rates = admission, admission.runner, rates
-        self._call, self._dialogue, self._tracked, self._redial = call, dialogue, tracked, redial
+        self._call, self._dialogue, self._tracked = call, dialogue, tracked
+        self._reconnects = reconnects
         self._client, self._intake, self._socket = client, intake, socket
-        self._verdict: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
+        self._cause: asyncio.Future[Cause] = asyncio.get_running_loop().create_future()
         self._generation_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    def decide(self, verdict: Verdict) -> None:
-        """The first one stands."""
-        if not self._verdict.done():
-            self._verdict.set_result(verdict)
+    def stop(self, cause: Cause) -> None:
+        """The first cause stands."""
+        if not self._cause.done():
+            self._cause.set_result(cause)
 
     async def run(self) -> None:
         client = self._client
         client.scope.setdefault("state", {})[INTAKE] = self._intake
         if not await _accept(client):
-            self.decide(None)
+            self.stop(None)
         inward = asyncio.create_task(self._pass_inward())
         outward = asyncio.create_task(self._pass_outward())
         try:
-            ends: list[asyncio.Future[Any]] = [self._verdict, inward, outward]
+            ends: list[asyncio.Future[Any]] = [self._cause, inward, outward]
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             inward.cancel()
-            self.decide(Parting(CloseCode.INTERNAL_ERROR))
-            await self._part(self._verdict.result())
+            self.stop(Closing(CloseCode.INTERNAL_ERROR))
+            await self._close(self._cause.result())
             await self._drop_unread()
-            await self._hear_the_provider_out(outward)
+            await self._close_provider(outward)
             for pump in (inward, outward):
                 if pump.done() and not pump.cancelled():
                     pump.result()
@@ -93,9 +88,9 @@ class SocketRelay:
         try:
             while await self._pass_one_inward():
                 self._intake.is_done_with_message()
-            self.decide(None)
+            self.stop(None)
         except ProxyError as refusal:
-            self.decide(refusal.with_traceback(None))
+            self.stop(refusal.with_traceback(None))
 
     async def _pass_one_inward(self) -> bool:
         event = await self._client.receive()
@@ -134,37 +129,36 @@ class SocketRelay:
                 message, outcome = self._dialogue.from_provider(await self._socket.recv(False))
                 if outcome:
                     await self._record(outcome)
-                is_wanted = message is not None and not self._verdict.done()
+                is_wanted = message is not None and not self._cause.done()
                 if is_wanted and not await tell(self._client, "send", text=message):
-                    self.decide(None)
+                    self.stop(None)
         except ConnectionClosed as closed:
             if closed.rcvd is None:
-                self.decide(Parting(CloseCode.INTERNAL_ERROR))
+                self.stop(Closing(CloseCode.INTERNAL_ERROR))
             else:
-                reason = self._dialogue.reword(closed.rcvd.reason)
-                self.decide(Parting(*sendable(closed.rcvd.code, reason, CloseCode.INTERNAL_ERROR)))
+                code, reason, _ = self._dialogue.closing(closed.rcvd.code, closed.rcvd.reason)
+                self.stop(Closing(*sendable(code, reason, CloseCode.INTERNAL_ERROR)))
 
-    # Part
+    # Close
 
-    async def _part(self, verdict: Verdict) -> None:
+    async def _close(self, cause: Cause) -> None:
         """The slot is freed first, as the client may connect again at once."""
         tracked, route = self._tracked, self._call.route
         await self._runner.send(tracked, on.ClientLeft(self._runner.is_budget_spent(tracked)))
-        if verdict is None:
+        if cause is None:
             return
-        is_refused_anyway = False
+        standing = None
         if reason := tracked.state.reason:
-            spent = await self._spent_budget() if reason == EXHAUSTED else None
-            words = _ENDINGS.get(reason, "The session has been ended.")
-            verdict, is_refused_anyway = spent or ProxyError(403, reason, words), bool(spent)
-        if isinstance(verdict, ProxyError):
-            self._call.trace.error = verdict
-            will_redial = self._dialogue.is_connected and verdict.status < 500
-            if self._redial and will_redial and not is_refused_anyway:
-                await self._redial.expect(verdict)
-            assert route.turn_away
-            verdict = route.turn_away(verdict)
-        await _part_with(self._client, verdict)
+            standing = await self._standing_refusal(reason)
+            cause = standing or ProxyError(403, reason, "The session has been ended.")
+        if isinstance(cause, ProxyError):
+            self._call.trace.error = cause
+            will_reconnect = self._dialogue.is_connected and cause.status < 500
+            if self._reconnects and will_reconnect and not standing:
+                await self._reconnects.expect(cause)
+            assert route.reject
+            cause = route.reject(cause)
+        await _send_close(self._client, cause)
 
     async def _drop_unread(self) -> None:
         with suppress(TimeoutError):
@@ -173,13 +167,13 @@ class SocketRelay:
                     pass
         self._intake.close()
 
-    async def _spent_budget(self) -> ProxyError | None:
-        """The refusal of a create, which says when the budget resets."""
+    async def _standing_refusal(self, reason: str) -> ProxyError | None:
+        """The refusal that a create now gets for the same reason. It has the details."""
         facts = self._tracked.state.facts
         try:
             await self._admission.budgets.cap_for(facts.tenant, facts.user)
         except ProxyError as refusal:
-            return refusal if refusal.code == EXHAUSTED else None
+            return refusal if refusal.code == reason else None
         return None
 
     # Settle
@@ -191,10 +185,10 @@ class SocketRelay:
         if isinstance(outcome, Over):
             self._generation_ended.set_result(None)
             # The provider's close should follow, and has a code that the client needs.
-            normal = Parting(CloseCode.NORMAL_CLOSURE)
-            asyncio.get_running_loop().call_later(CLOSE_SECONDS, self.decide, normal)
+            normal = self._dialogue.closing(CloseCode.NORMAL_CLOSURE, "")
+            asyncio.get_running_loop().call_later(CLOSE_SECONDS, self.stop, normal)
 
-    async def _hear_the_provider_out(self, outward: asyncio.Task[None]) -> None:
+    async def _close_provider(self, outward: asyncio.Task[None]) -> None:
         """Waits a little for a final figure, closes, and reads whatever comes before the close."""
         if self._dialogue.is_connected:
             either = [self._generation_ended, outward]
@@ -205,25 +199,25 @@ class SocketRelay:
                 await asyncio.wait([outward])
 
 
-async def turn_away(
-    client: Client, serving: Awaitable[Reply | None], form: Callable[[ProxyError], Parting]
+async def reject(
+    client: Client, serving: Awaitable[Reply | None], form: Callable[[ProxyError], Closing]
 ) -> Reply | None:
-    """Accepts a dial in order to refuse it, as a browser is not shown why a handshake failed."""
+    """Accepts a socket in order to refuse it, as a browser is not shown why a handshake failed."""
     try:
         return await serving
     except ProxyError as refusal:
         if not client.status:
             if await _accept(client):
-                await _part_with(client, form(refusal))
+                await _send_close(client, form(refusal))
             client.status = refusal.status  # For the log and the metrics.
         raise
 
 
-async def _part_with(client: Client, parting: Parting) -> None:
-    client.trace.fields["close_code"] = int(parting.code)
-    if parting.message:
-        await tell(client, "send", text=parting.message)
-    await tell(client, "close", code=int(parting.code), reason=parting.reason)
+async def _send_close(client: Client, closing: Closing) -> None:
+    client.trace.fields["close_code"] = int(closing.code)
+    if closing.message:
+        await tell(client, "send", text=closing.message)
+    await tell(client, "close", code=int(closing.code), reason=closing.reason)
 
 
 async def _accept(client: Client) -> bool:

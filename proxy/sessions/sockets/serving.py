@@ -7,7 +7,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Dialogue
 from proxy.dialect.outcomes import Opened, Outcome
 from proxy.dialect.routes import IMAGE_BODY_BYTES
-from proxy.errors import ProxyError, UpstreamFault
+from proxy.errors import ProxyError, UpstreamFault, account_full, at_capacity
 from proxy.relay.client import Client
 from proxy.relay.intake import Intake
 from proxy.relay.messages import Answer, Reply
@@ -16,7 +16,7 @@ from proxy.relay.websocket import Socket, open_socket
 from proxy.sessions import events as on
 from proxy.sessions.admission import Admission
 from proxy.sessions.forwarding import refuse
-from proxy.sessions.sockets.reconnects import Redial
+from proxy.sessions.sockets.reconnects import Reconnects
 from proxy.sessions.sockets.relay import RESTART, SocketRelay
 
 TakeStream = Callable[[Call, Client], None]
@@ -35,16 +35,16 @@ class Sockets:
         """Sends every client away, to start a new session on another replica."""
         self._is_closed = True
         for relay in self._open:
-            relay.decide(RESTART)
+            relay.stop(RESTART)
 
     async def serve(
         self, call: Call, dialogue: Dialogue, client: Client, take_stream: TakeStream
     ) -> None:
         """Raises a refusal that the client has yet to hear."""
         admission, runner = self._admission, self._admission.runner
-        redial = Redial(admission.store, call, dialogue.redialer) if dialogue.redialer else None
-        if redial:
-            await redial.refuse_if_expected()
+        reconnects = Reconnects(admission.store, call, dialogue) if dialogue.reconnects else None
+        if reconnects:
+            await reconnects.refuse_if_expected()
         permit, outcomes = await admission.admit(call, client), list[Outcome]()
         try:
             socket = await self._connect(call, dialogue, client, outcomes, take_stream)
@@ -54,16 +54,16 @@ class Sockets:
         tracked = admission.track(call, permit, call.session)
         intake = Intake(IMAGE_BODY_BYTES, self._memory, (call.caller.tenant, call.caller.user))
         relay = SocketRelay(
-            admission, self._rates, call, dialogue, client, intake, socket, tracked, redial
+            admission, self._rates, call, dialogue, client, intake, socket, tracked, reconnects
         )
-        tracked.hang_up = lambda: relay.decide(RESTART)  # The relay looks the reason up.
+        tracked.hang_up = lambda: relay.stop(RESTART)  # The relay looks the reason up.
         self._open.add(relay)
         try:
             for outcome in outcomes:
                 await runner.report(call, tracked, outcome)
             await runner.send(tracked, on.SocketOpened())
             if self._is_closed:
-                relay.decide(RESTART)
+                relay.stop(RESTART)
             await relay.run()
         finally:
             socket.transport.abort()
@@ -97,6 +97,8 @@ class Sockets:
 
 
 def _as_error(refusal: Reply) -> ProxyError:
-    if refusal.status in (429, 503):
-        return ProxyError(503, "unavailable", "The service is unavailable for now.", 5)
+    if refusal.status == 429:
+        return account_full()
+    if refusal.status == 503:
+        return at_capacity(503, "unavailable", retry_after=5)
     return UpstreamFault("bad_reply", f"a connection was answered with {refusal.status}")

@@ -15,6 +15,9 @@ class Settings(Body):
 
     credits: bool = True
     available: bool = True
+    full: bool = False  # Of sockets, as are the next two.
+    queue_seconds: float = Field(default=0, ge=0, le=DAY)
+    always_closes_normally: bool = False
     tick_seconds: float = Field(default=1, ge=0.01, le=DAY)
     inactivity_seconds: float = Field(default=60, gt=0, le=DAY)
     max_session_seconds: float = Field(default=3600, gt=0, le=DAY)

@@ -16,6 +16,8 @@ from proxy.devkit.simulators.decart.session import Session
 from proxy.devkit.simulators.decart.wire import Body, Problem
 
 POLICY_VIOLATION, TRY_AGAIN_LATER = 1008, 1013
+_FOR_POLICY = ("moderation_violation", "insufficient_credits")
+_FULL = {"type": "error", "error": "Concurrent session limit reached."}
 
 
 class _Prompt(Body):
@@ -39,7 +41,12 @@ class _Candidate(Body):
     candidate: wire.Candidate | None
 
 
-_Message = _Join | _Prompt | _Image | wire.Offer | _Candidate
+class _Answer(Body):
+    type: Literal["answer"]
+    sdp: str
+
+
+_Message = _Join | _Prompt | _Image | wire.Offer | _Answer | _Candidate
 _MESSAGES: TypeAdapter[_Message] = TypeAdapter(Annotated[_Message, Field(discriminator="type")])
 
 
@@ -47,6 +54,10 @@ def routes(account: Account) -> list[BaseRoute]:
     async def stream(socket: WebSocket) -> None:
         await socket.accept()  # Decart refuses only after the upgrade.
         with suppress(WebSocketDisconnect):
+            if account.settings.full:
+                await socket.send_json(_FULL)
+                await socket.close(TRY_AGAIN_LATER, "session limit reached")
+                return
             try:
                 session = _admit(account, socket)
             except Problem as problem:
@@ -108,6 +119,10 @@ class _Control:
         session = self._session
         match message:
             case _Join():
+                if session.settings.queue_seconds:
+                    await self._send("status", status="queued")
+                    await self._send("queue_position", position=1, queue_size=1)
+                    await asyncio.sleep(session.settings.queue_seconds)
                 await self._send(
                     "livekit_room_info",
                     livekit_url=str(self._socket.url.replace(path=room.PATH, query="")),
@@ -151,7 +166,7 @@ class _Control:
             reason = self._session.reason
             if reason is None:
                 await self._socket.close(1011, "Decart lost its worker")
-            elif reason in ("moderation_violation", "insufficient_credits"):
+            elif reason in _FOR_POLICY and not self._session.settings.always_closes_normally:
                 await self._socket.close(POLICY_VIOLATION, f"Decart ended {self._session.id}")
             else:
                 await self._socket.close()
