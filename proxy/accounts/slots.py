@@ -19,7 +19,6 @@ class Reservation:
     def __init__(
         self, store: Store, scopes: list[Scope], replay_key: str | None, body: bytes | bytearray
     ) -> None:
-        self.scopes = tuple(scope.key for scope in scopes)
         self.replay_key = replay_key
         self.name = (
             hashlib.sha256(replay_key.encode() + body).hexdigest()
@@ -27,7 +26,7 @@ class Reservation:
             else os.urandom(12).hex()
         )
         self._store = store
-        self._capped = {scope.key: scope for scope in scopes if scope.limits.concurrent_sessions}
+        self._capped = _capped(scopes)
         self._is_first = True
 
     @property
@@ -62,6 +61,11 @@ class Reservation:
             checked.add(full)
             await check(await self._store.suspects(full, _SUSPECTS))
 
+    async def move(self, scopes: list[Scope]) -> None:
+        """Keeps the slots that it has in these scopes, and frees the others. `take` comes next."""
+        before, self._capped = self._capped, _capped(scopes)
+        await self._store.release(self.name, [key for key in before if key not in self._capped])
+
     async def renew(self, seconds: float) -> None:
         with suppress(StoreDown):
             await self._store.reserve(self.name, self._caps, seconds)
@@ -91,3 +95,7 @@ class Reservation:
     async def give_back(self) -> None:
         if self._capped and self._is_first:
             await self._store.release(self.name, list(self._capped))
+
+
+def _capped(scopes: list[Scope]) -> dict[str, Scope]:
+    return {scope.key: scope for scope in scopes if scope.limits.concurrent_sessions}

@@ -1,14 +1,23 @@
 """What a handler has learnt from the provider. It yields these, and `sessions` acts on them."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any
 
 from proxy.identity.sessions import Session
-from proxy.relay.messages import Forward
+from proxy.relay.messages import Answer, Forward, Reply
 
 
 @dataclass(frozen=True, slots=True)
 class Sent:
     """The provider has had a create, and has not refused it. No handler needs to say so."""
+
+
+@dataclass(frozen=True, slots=True)
+class Declined:
+    """The provider has had a create, and has answered with an error. No handler needs to say so."""
+
+    is_full: bool = False  # It says, in so many words, that it has no room.
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,8 +95,17 @@ class Undo:
     forward: Forward
 
 
+@dataclass(frozen=True, slots=True, repr=False)
+class Meanwhile:
+    """An exchange of the proxy's own, for which no client waits."""
+
+    call: Any
+    exchange: Generator[Any, Answer, Reply]
+
+
 Outcome = (
     Sent
+    | Declined
     | Opened
     | Connected
     | Generating
@@ -99,4 +117,5 @@ Outcome = (
     | Stopping
     | Over
     | Undo
+    | Meanwhile
 )

@@ -20,6 +20,14 @@ _GATEWAY_KEYS = {"message", "error_msg", "request_id", "statusCode", "code"}
 _GATEWAY_WORDS = re.compile(rb"no route|route not found|page not found|default backend", re.I)
 _OF_THE_ACCOUNT = re.compile(r"key|account|credential|organi[sz]ation|suspended", re.I)
 _OF_THE_REQUEST = re.compile(r"model|prompt|image|moderat|polic|avatar|quality|duration", re.I)
+_NO_ROOM = re.compile(r"capacity|concurren|session limit", re.I)
+
+
+class StaleToken(ProxyError):
+    """The provider has refused a token that was minted before this create. No session exists."""
+
+    def __init__(self) -> None:
+        super().__init__(503, "unavailable", "The service is unavailable for now.", 1)
 
 
 def problem(error: ProxyError, _request_id: str) -> Json:
@@ -67,6 +75,17 @@ def says_gone(answer: Answer, is_own: OwnForm = any_json) -> bool:
     if (answer.body or answer.status == 404) and not is_own(answer.body):
         raise bad_reply(f"a {answer.status} that is not in the provider's own form")
     return True
+
+
+def says_full(answer: Answer, model: str | None) -> bool:
+    """A bare 503 does not: a gateway also gives one when it has lost the provider's answer."""
+    if answer.status not in (429, 503) or not any_json(answer.body):
+        return False
+    text = answer.body.decode(errors="replace")
+    # The provider may quote the model's name, which a caller can choose.
+    if model and _NO_ROOM.search(model):
+        text = text.replace(model, "")
+    return bool(_NO_ROOM.search(text))
 
 
 def blames_the_key(answer: Answer, is_own: OwnForm) -> bool:

@@ -23,7 +23,8 @@ class BrokenSeal(Exception):
 
 
 class Sealer:
-    def __init__(self, secrets: Iterable[str]) -> None:
+    def __init__(self, secrets: Iterable[str], accounts: Iterable[str] = ()) -> None:
+        self.accounts = tuple(accounts)  # Upstreams that may have paid for another's session.
         self._ciphers = [
             AESSIV(
                 HKDF(SHA256(), 64, None, b"signaling-proxy seal 1").derive(

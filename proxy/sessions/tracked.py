@@ -102,7 +102,10 @@ def from_store(live: LiveSession, upstream: Upstream, sealer: Sealer, at: Now) -
     """The one way in which a session is rebuilt. Raises BrokenSeal if its secret is gone."""
     fields, expires, event_token, *rest = sealer.unseal(_PURPOSE, live.sealed)
     credential_id, issued, budget_cap, socket_replica, *key = rest[:6]  # 0.2.0 has no `key`.
-    session = seal_session(sealer, Session(*fields))
+    session = Session(*fields)
+    if live.facts.upstream != session.upstream:
+        session.fallback = live.facts.upstream
+    seal_session(sealer, session)
     # A step of the clock must not make it younger than its meter shows.
     begun = min(at.moment(live.begun), at.monotonic - live.seconds * (live.begun > at.wall))
     is_watched = live.watched_until > at.wall - FRESH_SECONDS

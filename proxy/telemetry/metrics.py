@@ -28,6 +28,7 @@ _FAULTS = (
     "account_empty",
     "full",
 )
+_OUTAGES = ("skipped", "key_refused", "account_empty", "no_connection")
 _OWN_FAILURES = ("internal_error", "overloaded", "jwks_unavailable")
 
 
@@ -53,6 +54,12 @@ class Metrics:
         )
         self.refusals = counter("refusals", "Requests refused by the proxy.", "upstream", "cause")
         self.faults = counter("upstream_faults", "Failures of the provider.", "upstream", "kind")
+        self.upstream_state = Gauge(
+            "upstream_state", "1 for the state of its account.", ["upstream", "state"], **shared
+        )
+        self.fallbacks = counter(
+            "fallbacks", "Creates that passed over an account.", "upstream", "cause"
+        )
         self.sessions_started = counter("sessions_started", "Sessions created.", "upstream")
         self.sessions_ended = counter("sessions_ended", "Sessions seen to end.", "upstream")
         self.sessions_orphaned = counter(
@@ -102,6 +109,8 @@ class Metrics:
                 counter.labels(upstream)
             for kind in _FAULTS:
                 self.faults.labels(upstream, kind)
+            for cause in _OUTAGES:
+                self.fallbacks.labels(upstream, cause)
             for cause in _OWN_FAILURES:
                 self.refusals.labels(upstream, cause)
 
