@@ -84,7 +84,8 @@ class Histories(ABC):
                 return found
             before = unpack_history(found)
             # The totals are kept by the stored facts, so those stay.
-            offered = (replace(figure, facts=before[0].facts) for figure in history)
+            facts, error = before[0].facts, before[0].error
+            offered = (replace(one, facts=facts, error=error or one.error) for one in history)
             after = stamped(merged([*before, *offered]), self._now())
             if after == before and all(
                 new.stamp == old.stamp for new, old in zip(after, before, strict=True)

@@ -12,9 +12,11 @@ from proxy.errors import ProxyError
 from proxy.store.history import Announce
 from proxy.store.records import (
     Account,
+    Breakdown,
     Claim,
     ClosedSession,
     Closing,
+    Column,
     Delivery,
     Entry,
     Grouping,
@@ -206,6 +208,31 @@ class Store(Protocol):
     async def closed_sessions(
         self, tenant: str | None, days: tuple[str, str], cursor: str | None, most: int
     ) -> tuple[list[History], str | None]: ...
+
+    # The indexes of closed sessions. A first page waits until they have caught up.
+
+    async def ended_sessions(
+        self,
+        tenant: str | None,
+        user: str | None,
+        days: tuple[str, str],
+        cursor: str | None,
+        most: int,
+    ) -> tuple[list[ClosedSession], str | None]:
+        """The figures that count, from the session that started last."""
+
+    async def usage_by(
+        self,
+        tenant: str | None,
+        days: tuple[str, str],
+        by: Sequence[Column],
+        cursor: str | None,
+        most: int,
+    ) -> tuple[list[Breakdown], str | None]:
+        """Like `usage`. The rows are in the order of tenant, day, user, and then the rest."""
+
+    async def catch_up(self) -> None:
+        """Indexes what release 0.2.0 has closed or corrected. It can be cancelled and repeated."""
 
     # Replicated records, for proxy/store/replicated.py
 

@@ -52,16 +52,18 @@ def unpack_live(
 
 def pack_history(history: History) -> PackedHistory:
     figures = [{"figure": _figure(one), **_named(one, _MORE_OF_FIGURE)} for one in history]
+    error = next(({"error": one.error} for one in history if one.error), {})
     return PackedHistory(
         pack(_facts(history[0].facts)),
         pack(figures[0]["figure"]),
         pack(figures[-1]["figure"]) if len(figures) > 1 else None,
-        pack({"figures": figures}),
+        pack({"figures": figures, **error}),
     )
 
 
 def unpack_history(packed: PackedHistory) -> History:
-    facts, figures = Facts(*orjson.loads(packed.facts)), figures_in(packed.more)
+    facts, more = Facts(*orjson.loads(packed.facts)), orjson.loads(packed.more or "{}")
+    figures, names = more.get("figures"), (*_MORE_OF_FIGURE, "error")
     # Release 0.2.0 closes and corrects without `more`. Its figures are stamped by their end.
     first, latest = orjson.loads(packed.first), orjson.loads(packed.latest or packed.first)
     if not figures or figures[0]["figure"] != first:
@@ -70,7 +72,7 @@ def unpack_history(packed: PackedHistory) -> History:
         stamp = max(figures[-1]["stamp"] + 1, milliseconds(latest[0]))
         figures.append({"figure": latest, "stamp": stamp})
     return tuple(
-        ClosedSession(facts, *one["figure"], **_known(one, _MORE_OF_FIGURE)) for one in figures
+        ClosedSession(facts, *one["figure"], **_known(more | one, names)) for one in figures
     )
 
 

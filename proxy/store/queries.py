@@ -60,9 +60,9 @@ class Queries(ABC):
     async def live_sessions(
         self, tenant: str | None, user: str | None, cursor: str | None, most: int
     ) -> tuple[list[LiveSession], str | None]:
-        (after,) = _open_cursor(cursor, "live", 1)
+        (after,) = open_cursor(cursor, "live", 1)
         found = await self._read_live(tenant, user, after, most + 1)
-        return _page([((place_of(live),), live) for live in found], "live", most)
+        return page_of([((place_of(live),), live) for live in found], "live", most)
 
     async def usage(
         self,
@@ -72,20 +72,20 @@ class Queries(ABC):
         cursor: str | None,
         most: int,
     ) -> tuple[list[UsageRow], str | None]:
-        last_tenant, last_label = _open_cursor(cursor, f"usage {by}", 2)
+        last_tenant, last_label = open_cursor(cursor, f"usage {by}", 2)
         rows: _Placed[UsageRow] = []
         async for name in self._tenants(tenant, last_tenant):
             after = last_label if name == last_tenant else None
             for label, total in await self._totals(name, days, by, after, most + 1 - len(rows)):
-                rows.append(((name, label), _usage_row(name, label, total)))
+                rows.append(((name, label), usage_row(name, label, total)))
             if len(rows) > most:
                 break
-        return _page(rows, f"usage {by}", most)
+        return page_of(rows, f"usage {by}", most)
 
     async def closed_sessions(
         self, tenant: str | None, days: tuple[str, str], cursor: str | None, most: int
     ) -> tuple[list[History], str | None]:
-        last_tenant, last_day, last_session = _open_cursor(cursor, "closed", 3)
+        last_tenant, last_day, last_session = open_cursor(cursor, "closed", 3)
         first = max(days[0], first_kept_day(self._retention_days))
         rows: _Placed[History] = []
         async for name in self._tenants(tenant, last_tenant):
@@ -96,8 +96,8 @@ class Queries(ABC):
                 found = await self._read_closed(name, day, after, most + 1 - len(rows))
                 rows += [((name, day, both[0].facts.session), both) for both in found]
                 if len(rows) > most:
-                    return _page(rows, "closed", most)
-        return _page(rows, "closed", most)
+                    return page_of(rows, "closed", most)
+        return page_of(rows, "closed", most)
 
     async def _tenants(self, only: str | None, first: str | None) -> AsyncIterator[str]:
         for name in await self._read_tenants() if only is None else [only]:
@@ -114,7 +114,7 @@ class Queries(ABC):
             used = [day for day in used if first <= day <= last and f"={day}" > (after or "")]
             totals = await self._read_totals(tenant, used[:most])
             return [(f"={day}", total) for day, total in zip(used, totals, strict=False)]
-        periods = _fewest_periods(used, first, last)
+        periods = fewest_periods(used, first, last)
         if by is None:
             if not periods or after is not None:
                 return []
@@ -127,7 +127,7 @@ class Queries(ABC):
         return [(label, added(groups[label])) for label in sorted(groups)[:most]]
 
 
-def _fewest_periods(used: list[str], first: str, last: str) -> list[str]:
+def fewest_periods(used: list[str], first: str, last: str) -> list[str]:
     """A month stands for its days if all that were used are wanted."""
     periods: list[str] = []
     for month, its_days in groupby(used, lambda day: day[:7]):
@@ -137,12 +137,12 @@ def _fewest_periods(used: list[str], first: str, last: str) -> list[str]:
     return periods
 
 
-def _usage_row(tenant: str, label: str, total: Total) -> UsageRow:
+def usage_row(tenant: str, label: str, total: Total) -> UsageRow:
     seconds, least, most = total.milliseconds / 1000, total.least / 1000, total.most / 1000
     return UsageRow(tenant, name_of(label), total.sessions, seconds, total.estimates, least, most)
 
 
-def _page(rows: _Placed[_Row], query: str, most: int) -> tuple[list[_Row], str | None]:
+def page_of(rows: _Placed[_Row], query: str, most: int) -> tuple[list[_Row], str | None]:
     cursor = None
     if len(rows) > most:
         place = orjson.dumps([query, *rows[most - 1][0]])
@@ -150,7 +150,7 @@ def _page(rows: _Placed[_Row], query: str, most: int) -> tuple[list[_Row], str |
     return [row for _, row in rows[:most]], cursor
 
 
-def _open_cursor(cursor: str | None, query: str, length: int) -> Sequence[str | None]:
+def open_cursor(cursor: str | None, query: str, length: int) -> Sequence[str | None]:
     if cursor is None:
         return [None] * length
     try:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 Basis = Literal["provider", "clock", "estimate"]
 Grouping = Literal["day", "user", "model"]
+Column = Literal["day", "user", "model", "tier", "upstream"]
 Kind = Literal["revocation", "early_jwt", "unended"]  # Of replicated records.
 
 
@@ -60,6 +61,8 @@ class ClosedSession:
     unwatched: float = 0  # Of an estimate's `max_seconds`, the part that no replica watched.
     # When the store first took this figure, in milliseconds on the store's clock.
     stamp: int | None = field(default=None, compare=False)
+    # The provider's last error. The store fills it in at the close, from the note `error_note`.
+    error: str | None = field(default=None, compare=False)
 
     @property
     def worth(self) -> tuple[int, float, float, float, str, str, float]:
@@ -194,3 +197,12 @@ class UsageRow(NamedTuple):
     open_sessions: int
     open_min_seconds: float
     open_max_seconds: float
+
+
+# A name for each column that was asked for, and the figures. The row's `group` is None.
+Breakdown = tuple[tuple[str | None, ...], UsageRow]
+
+
+def error_note(session: str) -> str:
+    """The note in which any replica leaves the provider's last error about a session."""
+    return f"error:{session}"

@@ -140,7 +140,7 @@ async def test_months_that_are_no_longer_kept_are_deleted(path):
     async with opened(f"sqlite:///{path}", usage_retention_days=32) as store:
         await store.beat("one")
     assert execute(path, "SELECT session FROM closed") == [("new",)]
-    assert execute(path, "SELECT count(*) FROM totals") == [(6,)]
+    assert execute(path, "SELECT count(*) FROM totals") == [(12,)]
 
 
 async def test_in_memory_the_oldest_sessions_stay_only_in_the_totals(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 from proxy.store import interface
 from proxy.store.history import merged
-from proxy.store.records import Account, Message, Order, Progress, Pulse, Record
+from proxy.store.records import Account, Message, Order, Progress, Pulse, Record, error_note
 from tests.support.stores import ALL_DAYS, DAY, closed, live, opened
 
 NOW = int(time.time())
@@ -39,6 +39,8 @@ def operation(dice, number):
     started = LONG_AGO - 600 - random.Random(index).choice([0, 0, 1, 40, 500]) * DAY
     slots = f"tenant:{tenant}", "upstream:video"
     session = live(name, slots, started + dice.random(), tenant=tenant, user=user, started=started)
+    terms = {"upstream": "vw"[index % 3 % 2], "tier": [None, "fast", ""][index % 5 % 3]}
+    session = replace(session, facts=replace(session.facts, **terms))
     session = replace(session, cap=dice.choice([None, 60]), ending=dice.choice([None] * 5 + ["x"]))
     day, ending = session.facts.day, figure(dice, session)
     past = tuple(replace(figure(dice, session), stamp=dice.randrange(9)) for _ in range(3))
@@ -46,6 +48,8 @@ def operation(dice, number):
     record = Record(dice.randrange(-3, 9), dice.choice("abc"), dice.choice([None, "x", "é"]))
     order = Order(*dice.choice([("end", name, "tenant"), ("end", name, "y"), ("yield", name)]))
     by = dice.choice([None, "day", "user", "model"])
+    columns = dice.sample(["day", "user", "model", "tier", "upstream"], dice.randrange(1, 4))
+    whose, days = dice.choice([None, tenant]), dice.choice([ALL_DAYS, (day, day)])
     accounts = [Account(tenant, user, day), Account(tenant, None, day[:7])]
     weight_and_step = [
         (12, ("enter", session, f"id-{name}", replica, "r", [Message("hooks", name, "")])),
@@ -68,6 +72,9 @@ def operation(dice, number):
         (2, ("live_sessions", dice.choice([None, tenant]), user, None, 3)),
         (2, ("usage", None, ALL_DAYS, by, None, 9)),
         (2, ("closed_sessions", tenant, ALL_DAYS, None, 99)),
+        (3, ("ended_sessions", whose, user, days, None, dice.choice([2, 99]))),
+        (3, ("usage_by", whose, days, columns, None, dice.choice([2, 99]))),
+        (2, ("write_note", error_note(name), f'{number} "/é\n🎥', 600)),
         (3, ("write_records", "unended", [record])),
         (1, ("read_records", "unended", 0, 9)),
         (2, ("due", "hooks", 999, 600)),

@@ -103,7 +103,7 @@ async def test_the_sample_of_format_3_opens(guarded_server, redis_url):
         assert [[one.seconds for one in history] for history in histories] == [[10, 20, 21], [3]]
         assert [one.stamp for one in histories[0]] == [1797840100000, 1797840101000, 1797840102000]
         (spend,) = await store.spend([Account("acme", "ada", "2026-12")], session.begun + 1)
-        assert spend == (32, 1, 31) and histories[1][0].unwatched == 50
+        assert spend == (32, 1, 31, 50) and histories[1][0].unwatched == 50
         revocations = Revocations()
         await revocations.sync(store, await store.beat("two"))
         assert revocations.since("acme", "bob", None, 0) == 4951440000

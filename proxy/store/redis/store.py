@@ -11,14 +11,14 @@ import orjson
 from proxy.config.schema import Config
 from proxy.config.storage import RedisAddress
 from proxy.store import totals
-from proxy.store.history import Histories, Rewrite
+from proxy.store.history import Rewrite
 from proxy.store.packing import (
     PackedHistory,
     figures_in,
     pack_live,
     unpack_history,
 )
-from proxy.store.queries import Queries, place_of
+from proxy.store.queries import place_of
 from proxy.store.records import (
     Account,
     Claim,
@@ -40,6 +40,7 @@ from proxy.store.records import (
 )
 from proxy.store.redis import values
 from proxy.store.redis.evictions import Evictions
+from proxy.store.redis.indexes import Indexes
 from proxy.store.redis.link import Link, Step
 from proxy.store.redis.logs import Logs
 from proxy.store.totals import Total, milliseconds
@@ -49,11 +50,12 @@ _UNHEARD = 1000
 _KINDS = get_args(Kind)
 
 
-class RedisStore(Queries, Histories, Logs):
+class RedisStore(Indexes, Logs):
     kind = "redis"
     is_shared = True
 
     def __init__(self, address: RedisAddress, config: Config) -> None:
+        super().__init__()
         timeout = config.storage_timeout_seconds
         self._link = Link(address, config.storage_prefix, timeout, self._keep_unheard)
         self._run = self._link.submit
@@ -188,6 +190,9 @@ class RedisStore(Queries, Histories, Logs):
             values.closed_argument(day, rewrite.after, change),
             (rewrite.withdrawn, rewrite.posted),
         )
+        # The cells have the last figure that this release has seen.
+        indexed = rewrite.before[: len(figures_in(stored.more)) or None][-1]
+        new["cell_change"] = totals.change_between(indexed, after)
         return bool(await self._run("rewrite", session, expected, new, *messages))
 
     async def beat(self, replica: str, *, draining: bool = False) -> Pulse:

@@ -4,6 +4,8 @@ from typing import Any
 
 import orjson
 
+from proxy.store import totals
+from proxy.store.indexes import cells_of, ended_place
 from proxy.store.packing import PackedHistory, pack_history, unpack_history, unpack_live
 from proxy.store.records import Entry, History, LiveSession
 from proxy.store.totals import Total
@@ -24,7 +26,9 @@ def lines_of(day: str, packed: PackedHistory) -> str:
 def closed_argument(day: str, history: History, change: Total) -> dict[str, object]:
     packed = pack_history(history)
     stored = {"record": lines_of(day, packed), "more": packed.more}
-    return {**stored, "day": day, "facts": packed.facts, "change": change}
+    facts, total = history[0].facts, totals.total_of(history[-1])
+    indexed = {"place": ended_place(facts), "cells": cells_of(facts), "total": total}
+    return {**stored, **indexed, "day": day, "facts": packed.facts, "change": change}
 
 
 def packed_of(result: Any) -> PackedHistory:

@@ -13,7 +13,7 @@ from proxy.store.totals import Total
 _SUMS = ", ".join(Total._fields)
 _HEADING = "tenant = ? AND period = ? AND kind = ? AND label = ?"
 _ACCOUNT = "tenant = ? AND period = ? AND label = ?"
-_ADD_TO_TOTAL = (
+ADD_TO_TOTAL = (
     f"INSERT INTO totals (tenant, period, kind, label, {_SUMS})"
     f" VALUES (?, ?, ?, ?{', ?' * len(Total._fields)})"
     " ON CONFLICT (period, tenant, kind, label) DO UPDATE SET "
@@ -56,7 +56,7 @@ class Accounts(Replicas, Queries):
 
     def _add_to_totals(self, facts: Facts, change: Total) -> None:
         rows = [(facts.tenant, *heading, *change) for heading in totals.headings_of(facts)]
-        self._db.executemany(_ADD_TO_TOTAL, rows)
+        self._db.executemany(ADD_TO_TOTAL, rows)
 
     def _sweep_accounts(self) -> None:
         # A month goes as a whole, so that its total is always the sum of its days.

@@ -41,3 +41,12 @@ INSERT INTO records
     FROM revocations
   );
 DROP TABLE revocations;
+
+-- The listings of ended sessions: see indexes.py. `place` is null until a session is indexed, so a
+-- file of format 2 opens at once. `totals` also gets the kinds `cell`, `user-cell` and `indexed`.
+ALTER TABLE closed ADD COLUMN place TEXT;
+ALTER TABLE closed ADD COLUMN user TEXT;
+CREATE INDEX ended ON closed (place) WHERE place IS NOT NULL;
+CREATE INDEX ended_by_tenant ON closed (tenant, place) WHERE place IS NOT NULL;
+CREATE INDEX ended_by_user ON closed (user, place) WHERE user IS NOT NULL;
+CREATE INDEX ended_by_both ON closed (tenant, user, place) WHERE user IS NOT NULL;

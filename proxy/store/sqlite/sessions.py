@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import orjson
 
 from proxy.store import interface
-from proxy.store.history import Histories, Rewrite
+from proxy.store.history import Rewrite
+from proxy.store.indexes import ended_place
 from proxy.store.packing import PackedHistory, pack, pack_history, pack_live, unpack_history
 from proxy.store.queries import place_of
 from proxy.store.records import (
@@ -18,14 +20,15 @@ from proxy.store.records import (
     Message,
     Order,
     Progress,
+    error_note,
 )
-from proxy.store.sqlite.accounts import Accounts
+from proxy.store.sqlite.indexes import Indexes
 from proxy.store.sqlite.outbox import Outboxes
 from proxy.store.sqlite.steps import step
 from proxy.store.totals import change_between, first_kept_day, milliseconds, total_of
 
 
-class Sessions(Accounts, Outboxes, Histories):
+class Sessions(Indexes, Outboxes):
     @step
     def enter(
         self,
@@ -142,11 +145,12 @@ class Sessions(Accounts, Outboxes, Histories):
         if stored := self._history(session):
             return stored
         self._run(
-            "INSERT INTO closed (session, day, tenant, facts, figure, correction, more)"
-            " VALUES (?, ?, ?, ?, ?, ?, ?)",
-            *(session, day, facts.tenant, *pack_history(history)),
+            "INSERT INTO closed (session, day, tenant, user, place, facts, figure, correction,"
+            " more) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *(session, day, facts.tenant, facts.user, ended_place(facts), *self._packed(history)),
         )
-        self._add_to_totals(facts, total_of(history[-1]))
+        self._add_to_totals(facts, total := total_of(history[-1]))
+        self._add_to_cells(facts, total)
         self._post(messages)
         return Closing(True, None, history)
 
@@ -157,13 +161,22 @@ class Sessions(Accounts, Outboxes, Histories):
             return False
         self._run(
             "UPDATE closed SET facts = ?, figure = ?, correction = ?, more = ? WHERE session = ?",
-            *(*pack_history(rewrite.after), before.facts.session),
+            *(*self._packed(rewrite.after), before.facts.session),
         )
-        self._add_to_totals(before.facts, change_between(before, after))
+        if any(change := change_between(before, after)):
+            self._add_to_totals(before.facts, change)
+        is_new = self._list_if_new(before.facts)
+        self._add_to_cells(before.facts, total_of(after) if is_new else change)
         for message in rewrite.withdrawn:
             self._discard(message)
         self._post(rewrite.posted)
         return True
+
+    def _packed(self, history: History) -> PackedHistory:
+        has_error = any(figure.error for figure in history)
+        if not has_error and (error := self._note(error_note(history[0].facts.session))):
+            history = (replace(history[0], error=error), *history[1:])
+        return pack_history(history)
 
     def _history(self, session: str) -> PackedHistory | None:
         query = "SELECT facts, figure, correction, more FROM closed WHERE session = ?"

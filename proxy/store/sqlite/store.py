@@ -31,6 +31,7 @@ class SqliteStore(Sessions, Logs):
     is_shared = False
 
     def __init__(self, path: Path | None, retention_days: int) -> None:
+        super().__init__()
         self._path = path
         self._retention_days = retention_days
         self._close: Callable[[], object] = lambda: None

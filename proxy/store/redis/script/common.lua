@@ -61,17 +61,22 @@ local function sorts_after(text, other)
   return #text > #other
 end
 
--- A page of a set whose scores are all 0.
-local function members_after(key, after, most)
-  local low, high = 0, given(after) and call('ZCARD', key) or 0
+-- Of a set whose scores are all 0: how many members do not sort after the text.
+local function count_up_to(key, text)
+  local low, high = 0, call('ZCARD', key)
   while low < high do
     local middle = math.floor((low + high) / 2)
-    if sorts_after(call('ZRANGE', key, middle, middle)[1], after) then
+    if sorts_after(call('ZRANGE', key, middle, middle)[1], text) then
       high = middle
     else
       low = middle + 1
     end
   end
+  return low
+end
+
+local function members_after(key, after, most)
+  local low = given(after) and count_up_to(key, after) or 0
   return call('ZRANGE', key, low, low + most - 1)
 end
 
