@@ -1,6 +1,6 @@
 """Three deployments at once, each of two replicas on Redis. Prints what it counted.
 
-`calm` has only bad clients. `kills` adds killed replicas, and restarts of a Redis with AOF. `storm`
+`calm` has only bad clients. `kills` kills a replica and a Redis with AOF together. `storm`
 adds a faulty provider and a flood of short sessions, and its Redis forgets everything. In each, the
 `steady` replica lives throughout, so its sockets, tasks and memory can be compared.
 """
@@ -24,8 +24,8 @@ def phases(seconds: float) -> dict[str, Phase]:
     longest = min(90, seconds / 2)
     return {
         "calm": Phase(4, (2, min(20, longest))),
-        "kills": Phase(8, (longest / 3, longest), kill_every=min(40, seconds * 1.5)),
-        "storm": Phase(2, (2, min(20, longest)), min(20, seconds * 1.5), False, 0.08, pests=12),
+        "kills": Phase(8, (longest / 3, longest), kill_every=min(40, seconds)),
+        "storm": Phase(2, (2, min(20, longest)), min(20, seconds), False, 0.08, pests=12),
     }
 
 

@@ -77,7 +77,7 @@ class Audit:
             self._find(TWICE, "totals", f"the store's totals say {count} sessions, {seconds} s")
         return figures
 
-    def read_webhooks(self, received: Iterable[Received], *, store_forgot: bool) -> Figures:
+    def read_webhooks(self, received: Iterable[Received], store_forgot: bool) -> Figures:
         """As a receiver would keep them: each id once, and corrections added to their ends."""
         events: dict[str, dict[str, Received]] = defaultdict(dict)
         for one in received:

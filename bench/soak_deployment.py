@@ -20,6 +20,7 @@ from bench.soak_clients import HABITS, PESTS, VIEWERS, Clients
 from proxy.accounts.webhook_receivers import receivers_of
 from proxy.providers import load_config
 from proxy.store import open_store
+from proxy.store.interface import DEAD_AFTER_SECONDS
 from proxy.telemetry.metrics import Metrics
 from tests.support.processes import accepts, free_port, run_command
 from tests.support.proxies import Proxy, auth, configuration, tenant, upstream
@@ -48,7 +49,7 @@ FAILURES = [
 ]
 RECORDED = "% of the provider's seconds recorded"
 _SETTLE_SECONDS = 60
-_ADOPTION_SECONDS = 7
+_OUTAGE_SECONDS = 1.5  # Long enough for sessions to begin and end with no store.
 _POOL_TASKS = 2  # They watch the idle connections to the provider and the receiver.
 
 
@@ -56,7 +57,7 @@ _POOL_TASKS = 2  # They watch the idle connections to the provider and the recei
 class Phase:
     viewers_a_second: float
     video_seconds: tuple[float, float]  # Drawn evenly from this range.
-    kill_every: float | None = None  # Redis restarts halfway between two kills.
+    kill_every: float | None = None  # Redis restarts at each kill.
     keeps_aof: bool = True
     fault_rate: float = 0
     pests: int = 0
@@ -118,6 +119,9 @@ class Soak(ExitStack):
         self._store = open_store(config, Metrics())
         await self._store.start()
         try:
+            if self.phase.kill_every:
+                await self._settle(lambda: self._leftovers(idle))
+                await self._recover(idle)
             self.counts.update(await self._settle(lambda: self._leftovers(idle)))
             await self._audit()
         finally:
@@ -136,22 +140,27 @@ class Soak(ExitStack):
             await asyncio.gather(self._clients.pester(), asyncio.sleep(0.4))
 
     async def _wreck(self) -> None:
-        """One thing at a time: a session that only a dead replica knew of is closed by nobody."""
+        """The replica dies while Redis is down, or Redis while its sessions are being adopted."""
         if not self.phase.kill_every:
             return
-        turns = itertools.cycle([("Redis restarts", self.redis), ("replica kills", self.victim)])
-        step = self.phase.kill_every / 2
-        due = time.monotonic() + step / 4
+        turns = itertools.cycle(
+            [
+                (self.redis, _OUTAGE_SECONDS, self.victim),
+                (self.victim, DEAD_AFTER_SECONDS, self.redis),
+            ]
+        )
+        due = time.monotonic() + self.phase.kill_every / 4
         while due < self._end:
             await asyncio.sleep(due - time.monotonic())
             await eventually(lambda: asyncio.to_thread(self._is_store_up), _SETTLE_SECONDS)
-            name, server = next(turns)
-            server.kill()
+            first, pause, second = next(turns)
+            first.kill()
+            await asyncio.sleep(pause)
+            second.kill()
             await asyncio.sleep(0.5)
-            await asyncio.to_thread(server.start)
-            self.counts[name] += 1
-            await asyncio.sleep(_ADOPTION_SECONDS * (due + step < self._end))
-            due += step
+            await asyncio.gather(asyncio.to_thread(first.start), asyncio.to_thread(second.start))
+            self.counts.update(["replica kills", "Redis restarts"])
+            due += self.phase.kill_every
 
     def _is_store_up(self) -> bool:
         return not any(one.metric("storage_degraded") for one in (self.steady, self.victim))
@@ -185,43 +194,44 @@ class Soak(ExitStack):
     async def _undelivered(self) -> dict[str, int]:
         return {"webhooks never delivered": (await self._store.outbox(self._outbox)).waiting}
 
-    async def _audit(self) -> None:
+    async def _recover(self, idle: tuple[int, float]) -> None:
+        """What the docs ask for after a kill that meets a Redis restart: load, then resend."""
+        audit = Audit(self.provider.books.values(), "video")
+        before = await audit.read_store(self._store)
+        config = self.steady.config_path
+        run_command("load-usage", *self._write_logs(), "--config", config, check=True)
+        await self._settle(lambda: self._leftovers(idle))
+        after = await audit.read_store(self._store)
+        restored = len(differences(before, after)) + len(after.keys() - before.keys())
+        self.counts["sessions that load-usage restored"] = restored
+
+        url = f"http://127.0.0.1:{self.admin_port}/v1/admin/webhooks/resend"
+        period = {"from": _day(time.time() - 86400), "to": _day(time.time())}
+        self.steady.http.post(url, json=period, headers=auth("operator")).raise_for_status()
+
+    def _write_logs(self) -> list[Path]:
         paths = [self.folder / "steady.log", self.folder / "victim.log"]
         for path, replica in zip(paths, (self.steady, self.victim), strict=True):
             path.write_text(replica.output)
-        audit = Audit(self.provider.books.values(), "video")
-        logs, store = audit.read_logs(paths), await audit.read_store(self._store)
-        audit.check("the logs", logs)
-        self.counts["creates cut short by a kill"] = len(audit.cut_short)
-        if self.phase.keeps_aof:
-            audit.check("the store", store)
-            webhooks = audit.read_webhooks(self.receiver.received, store_forgot=False)
-            audit.check_presence("the webhooks", webhooks)
-            audit.compare("the store and the webhooks", store, webhooks)
-        billed = sum(book.seconds for book in audit.books.values())
-        self.counts[RECORDED] = round(
-            100 * recorded(store if self.phase.keeps_aof else logs) / billed, 2
-        )
-        estimates = [name for name, figure in logs.items() if figure.basis == "estimate"]
-        self.counts["estimates"] = len(estimates)
+        return paths
 
-        if self.phase.kill_every:
-            # A replica logs an end before it books it, and may be killed in between.
-            behind = len(differences(logs, store)) + len(logs.keys() - store.keys())
-            self.counts["sessions that load-usage restored"] = behind
-            run_command("load-usage", *paths, "--config", self.steady.config_path, check=True)
-            store = await audit.read_store(self._store)
-        else:
-            audit.findings[NEEDLESS] = {name: str(logs[name]) for name in estimates}
-        if not self.phase.keeps_aof:
-            url = f"http://127.0.0.1:{self.admin_port}/v1/admin/webhooks/resend"
-            period = {"from": _day(time.time() - 86400), "to": _day(time.time())}
-            self.steady.http.post(url, json=period, headers=auth("operator")).raise_for_status()
-            self.counts.update(await self._settle(self._undelivered))
-            webhooks = audit.read_webhooks(self.receiver.received, store_forgot=True)
-            audit.check_presence("the webhooks", webhooks)
+    async def _audit(self) -> None:
+        audit = Audit(self.provider.books.values(), "video")
+        logs, store = audit.read_logs(self._write_logs()), await audit.read_store(self._store)
+        webhooks = audit.read_webhooks(self.receiver.received, not self.phase.keeps_aof)
+        audit.check("the logs", logs)
         audit.check("the store", store)
+        audit.check_presence("the webhooks", webhooks)
         audit.compare("the logs and the store", logs, store)
+        audit.compare("the store and the webhooks", store, webhooks)
+
+        billed = sum(book.seconds for book in audit.books.values())
+        estimates = [name for name, figure in logs.items() if figure.basis == "estimate"]
+        self.counts[RECORDED] = round(100 * recorded(store) / billed, 2)
+        self.counts["estimates"] = len(estimates)
+        self.counts["creates cut short by a kill"] = len(audit.cut_short)
+        if not self.phase.kill_every:
+            audit.findings[NEEDLESS] = {name: str(logs[name]) for name in estimates}
 
         audit.findings["sessions orphaned by the living replica"] = {
             name: f"left to end by {book.reason}"
