@@ -4,37 +4,26 @@ import asyncio
 import json
 import signal
 import subprocess
-import sys
-from pathlib import Path
 
 import httpx
 import pytest
 import yaml
 
 from tests.deploy.gateways import nginx
+from tests.interop.releases import installed
 from tests.support.customers import OFFERED, Customer, heard_of
-from tests.support.processes import COMMAND, ROOT, free_port, program, run_command
+from tests.support.processes import COMMAND, free_port, run_command
 from tests.support.proxies import Proxy, auth, configuration, key_of, upstream
 from tests.support.scripted import SESSIONS
 from tests.support.waiting import eventually
 
-RELEASE = "68f1957"
 VIDEO_SECONDS = 30
 pytestmark = pytest.mark.timeout(400)
 
 
 @pytest.fixture
 def old_command(tmp_path):
-    uv, source, venv = Path(sys.executable).with_name("uv"), tmp_path / "old", tmp_path / "venv"
-    for command in (
-        [program("git"), "clone", "--no-checkout", ROOT, source],
-        [program("git"), "-C", source, "checkout", RELEASE],
-        [uv, "venv", "--python", sys.executable, venv],
-        [uv, "pip", "install", "--python", venv, "-r", source / "requirements/serve.txt"],
-        [uv, "pip", "install", "--python", venv, "--no-deps", source],
-    ):
-        subprocess.run(command, check=True, capture_output=True)
-    return [str(venv / "bin/signaling-proxy")]
+    return installed("68f1957", tmp_path)
 
 
 def set_follow(replica, follow):

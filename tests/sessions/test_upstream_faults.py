@@ -230,8 +230,10 @@ def test_a_session_whose_client_left_is_ended_even_if_that_fails_at_first(proxy,
         wait_until(lambda: provider.seen)
     proxy.http.get("/healthz")  # The proxy has now seen the close too.
     release()
-    wait_until(lambda: proxy.logs("request", status=499))
+    left = wait_until(lambda: proxy.logs("request", status=499))[-1]["session"]
     wait_until(lambda: len(provider.saw("delete")) == 2 and provider.live == before)
+    wait_until(lambda: proxy.logs("usage", session=left, phase="billed", reason="abandoned"))
+    assert len(proxy.logs("end_refused", session=left)) == 1
     wait_until(lambda: proxy.metric("open_requests") == 0)
     slot_is_free(proxy, provider)
 
