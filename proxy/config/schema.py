@@ -15,11 +15,13 @@ from pydantic import (
     SecretStr,
     ValidationInfo,
     field_validator,
+    model_validator,
 )
 
 from proxy.config import origins, values
 from proxy.config.conflicts import between_sections
 from proxy.config.origins import Origin
+from proxy.config.pricing import Pricing
 from proxy.config.public_keys import algorithms_for, load_public_key
 from proxy.config.sections import KeyMistake, Section
 from proxy.config.sources import Sources
@@ -55,6 +57,7 @@ class Budget(Section):
 
 class AccountLimits(Limits):
     budget: Budget | None = None
+    prepaid: bool = False
 
 
 class TenantLimits(AccountLimits):
@@ -76,11 +79,30 @@ class UpstreamConfig(Section):
     follow: bool = True
     http2: bool = True
     limits: Limits = Limits()
+    pricing: Pricing | None = None
     egress: Egress | None = None
 
     def key(self) -> str | None:
         """The operator's key at the provider."""
         return None
+
+    def has_model(self, name: str) -> bool:
+        """Whether a session here can be recorded with this model."""
+        return False
+
+    def has_tier(self, name: str) -> bool:
+        return False
+
+    @model_validator(mode="after")
+    def _prices_can_apply(self) -> Self:
+        """A misspelt name would sell its sessions at the default price."""
+        for model in self.pricing.models if self.pricing else ():
+            if not self.has_model(model):
+                raise KeyMistake(f"pricing.models.{model}", "this upstream has no such model")
+        for tier in self.pricing.tiers if self.pricing else ():
+            if not self.has_tier(tier):
+                raise KeyMistake(f"pricing.tiers.{tier}", "this upstream has no such tier")
+        return self
 
 
 class KeyedUpstreamConfig(UpstreamConfig):

@@ -68,6 +68,9 @@ class WhipConfig(MediaConfig):
     def key(self) -> str | None:
         return self.api_key.get_secret_value() if self.api_key else None
 
+    def has_model(self, name: str) -> bool:
+        return name.startswith(("publish:", "play:"))
+
     @model_validator(mode="after")
     def _fixed_hosts_are_allowed(self) -> Self:
         for tenant, streams in self.fixed_streams.items():

@@ -22,6 +22,12 @@ class DecartConfig(KeyedUpstreamConfig):
     models: dict[ModelName, ModelName] | None = Field(None, min_length=1)
     ice_hosts: dict[IceHost, IceHost] = Field({})
 
+    def has_model(self, name: str) -> bool:
+        return self.models is None or name in self.models
+
+    def has_tier(self, name: str) -> bool:
+        return name == "fast"
+
 
 def config_of(call: Call) -> DecartConfig:
     return cast(DecartConfig, call.upstream.config)

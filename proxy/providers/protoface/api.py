@@ -43,6 +43,12 @@ class ProtofaceConfig(KeyedUpstreamConfig):
     base_url: BaseUrl = "https://api.protoface.com"
     worker_identity: Name = "avatar-worker"  # The provider's own default is its name.
 
+    def has_model(self, name: str) -> bool:
+        return True  # An avatar's id.
+
+    def has_tier(self, name: str) -> bool:
+        return True  # A `quality`.
+
 
 def create(call: Call) -> Exchange:
     return _open(call, _permitted(call, call.json()), _replay_key(call))
