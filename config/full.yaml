@@ -66,6 +66,7 @@ upstreams:
     follow: true  # The proxy reads a session's events itself while no client does.
     http2: true  # Where the provider offers it. `false` forces HTTP/1.1.
     lease_seconds: 3600  # How long a slot lasts if the provider states no expiry.
+    fallbacks: []  # Other Decart upstreams, whose account takes a create when this one cannot.
     limits:  # The provider's own limits, which all tenants share. Off unless set.
       create: 300/minute
       control: 30000/minute

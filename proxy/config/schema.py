@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -20,6 +20,7 @@ from pydantic import (
 
 from proxy.config import origins, values
 from proxy.config.conflicts import between_sections
+from proxy.config.fallbacks import in_order
 from proxy.config.origins import Origin
 from proxy.config.pricing import Pricing
 from proxy.config.public_keys import algorithms_for, load_public_key
@@ -68,7 +69,15 @@ class TenantLimits(AccountLimits):
     per_user: AccountLimits = AccountLimits()
 
 
+_OF_THE_ACCOUNT = (
+    *("base_url", "api_key", "timeout_seconds", "lease_seconds"),
+    *("follow", "http2", "limits", "egress"),
+)
+
+
 class UpstreamConfig(Section):
+    can_fall_back: ClassVar[bool] = False
+
     provider: str
     mount: values.Mount = ""
     base_url: values.BaseUrl
@@ -79,12 +88,24 @@ class UpstreamConfig(Section):
     follow: bool = True
     http2: bool = True
     limits: Limits = Limits()
+    fallbacks: list[Name] = Field(default=[], max_length=8)
     pricing: Pricing | None = None
     egress: Egress | None = None
 
     def key(self) -> str | None:
         """The operator's key at the provider."""
         return None
+
+    def paid_by(self, account: Self) -> Self:
+        """This section as its clients know it, on the account of another."""
+        return self.model_copy(update={key: getattr(account, key) for key in _OF_THE_ACCOUNT})
+
+    @field_validator("fallbacks")
+    @classmethod
+    def _can_fall_back(cls, names: list[str]) -> list[str]:
+        if names and not cls.can_fall_back:
+            raise ValueError("this provider cannot fall back to a second account; decart can")
+        return names
 
     def has_model(self, name: str) -> bool:
         """Whether a session here can be recorded with this model."""
@@ -275,6 +296,13 @@ class Config(Section):
     def grace_seconds(self) -> int:
         longest = max(upstream.create_timeout_seconds for upstream in self.upstreams.values())
         return self.shutdown_grace_seconds or math.ceil(longest) + 5
+
+    def fallbacks_of(self, name: str) -> list[str]:
+        return in_order(name, {key: one.fallbacks for key, one in self.upstreams.items()})
+
+    def has_urls(self, name: str) -> bool:
+        is_fallback = any(name in one.fallbacks for one in self.upstreams.values())
+        return not is_fallback or "mount" in self.upstreams[name].model_fields_set
 
     @property
     def public_prefix(self) -> str:

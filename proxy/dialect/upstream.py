@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 from proxy.config.schema import UpstreamConfig
 from proxy.config.values import origin_of
 from proxy.dialect.routes import Provider
+from proxy.dialect.token_cache import TokenCache
 from proxy.dialect.white_label import HIDDEN, WhiteLabel
 
 
@@ -17,9 +18,37 @@ class Upstream:
         self.key = config.key()
         self.proven: set[str] = set()  # The name of each `Proof`.
         self.accepted: dict[str, None] = {}  # Endpoints that have taken the key, latest last.
-        self.secrets = [(self.key, HIDDEN)] if self.key else []
-        hosts = filter(None, [urlsplit(config.base_url).hostname])
-        self.label = WhiteLabel(provider.telltales(config), hosts, provider.verbatim)
+        self.tokens = TokenCache()
+        self.has_urls = True
+        self.has_standby = False  # It has a fallback, or is one.
+        self.fallbacks: tuple[Upstream, ...] = ()  # In order, each as `paid_by` gives it.
+        self.called: str | None = None  # Of what `paid_by` gives: the upstream that clients call.
+        self._hide([config])
+
+    def fall_back_to(self, accounts: list["Upstream"]) -> None:
+        """All get one white label, so that what is hidden does not tell the accounts apart."""
+        self._hide([self.config, *(account.config for account in accounts)])
+        for upstream in (self, *accounts):
+            upstream.has_standby = True
+        self.fallbacks = tuple(map(self.paid_by, accounts))
+
+    def paid_by(self, account: "Upstream") -> "Upstream":
+        """It has the name, key and limits of `account`, and our URLs, model names and prices."""
+        upstream = Upstream(account.name, self.config.paid_by(account.config), self.provider)
+        upstream.called, upstream.tokens, upstream.has_standby = self.name, account.tokens, True
+        upstream._hide([*self._hidden, account.config])
+        return upstream
+
+    def _hide(self, configs: list[UpstreamConfig]) -> None:
+        self._hidden = configs
+        self.secrets = [(key, HIDDEN) for key in _each(config.key() for config in configs)]
+        hosts = _each(urlsplit(config.base_url).hostname for config in configs)
+        telltales = "|".join(_each(map(self.provider.telltales, configs)))
+        self.label = WhiteLabel(telltales, hosts, self.provider.verbatim)
+
+
+def _each(values: Iterable[str | None]) -> list[str]:
+    return list(dict.fromkeys(filter(None, values)))
 
 
 def is_among(url: str, allowed: Iterable[str | None]) -> bool:

@@ -27,7 +27,8 @@ def routes_of(upstream: Upstream) -> list[Route]:
 
 def with_root(upstreams: Iterable[Upstream]) -> list[Upstream]:
     """Longest mount first, ending with whatever stands at the root."""
-    ordered = sorted(upstreams, key=lambda upstream: -len(upstream.config.mount))
+    mounted = (upstream for upstream in upstreams if upstream.has_urls)
+    ordered = sorted(mounted, key=lambda upstream: -len(upstream.config.mount))
     return ordered if ordered and not ordered[-1].config.mount else [*ordered, ROOT]
 
 

@@ -23,7 +23,12 @@ def load_config(path: str | Path) -> Config:
 
 
 def upstreams_of(config: Config) -> dict[str, Upstream]:
-    return {
+    upstreams = {
         name: Upstream(name, section, PROVIDERS[section.provider])
         for name, section in config.upstreams.items()
     }
+    for name, upstream in upstreams.items():
+        upstream.has_urls = config.has_urls(name)
+        if upstream.config.fallbacks:
+            upstream.fall_back_to([upstreams[other] for other in config.fallbacks_of(name)])
+    return upstreams

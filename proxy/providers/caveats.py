@@ -55,7 +55,7 @@ def _of_upstreams(config: Config) -> list[str]:
             )
         tenants_by_caveat = defaultdict(list)
         for tenant_name, tenant in config.tenants.items():
-            if tenant.may_use(name):
+            if tenant.may_use(name) and config.has_urls(name):
                 for caveat in PROVIDERS[upstream.provider].caveats(upstream, tenant):
                     tenants_by_caveat[caveat].append(tenant_name)
         for caveat, tenants in tenants_by_caveat.items():

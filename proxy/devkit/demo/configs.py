@@ -36,9 +36,9 @@ def simulated(url: str, api_key: str, access: Access) -> Config:
 def borrowed(operators: Config, access: Access) -> Config:
     """The operator's first Decart upstream, without their tenants, secrets, storage or URL."""
     for name, upstream in operators.upstreams.items():
-        if isinstance(upstream, DecartConfig):
+        if isinstance(upstream, DecartConfig) and operators.has_urls(name):
             blank = _config({name: {"provider": "decart", "api_key": "-"}}, access, PAID_LIMITS)
-            at_root = {name: upstream.model_copy(update={"mount": ""})}
+            at_root = {name: upstream.model_copy(update={"mount": "", "fallbacks": []})}
             kept = {"upstreams": at_root, "egress": operators.egress, "log": operators.log}
             return blank.model_copy(update=kept)
     raise UsageError("upstreams: the demo needs one with `provider: decart`")

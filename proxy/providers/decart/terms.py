@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Generator
-from typing import cast
+from typing import Self, cast
 
 from pydantic import Field
 
@@ -18,9 +18,18 @@ LONGEST_CAP = _TOKEN_SECONDS - 60
 
 
 class DecartConfig(KeyedUpstreamConfig):
+    can_fall_back = True
+
     base_url: BaseUrl = "https://api.decart.ai"
     models: dict[ModelName, ModelName] | None = Field(None, min_length=1)
     ice_hosts: dict[IceHost, IceHost] = Field({})
+
+    def paid_by(self, account: Self) -> Self:
+        models = self.models and {
+            name: (account.models or {}).get(name, model) for name, model in self.models.items()
+        }
+        changes = {"models": models, "ice_hosts": account.ice_hosts | self.ice_hosts}
+        return super().paid_by(account).model_copy(update=changes)
 
     def has_model(self, name: str) -> bool:
         return self.models is None or name in self.models
