@@ -43,7 +43,7 @@ async def _settle(server: Server) -> None:
     for _ in range(100):
         before = cpu_seconds(server)
         await asyncio.sleep(0.1)
-        if cpu_seconds(server) == before:
+        if cpu_seconds(server) - before < 0.005:
             return
 
 
@@ -82,6 +82,28 @@ async def sessions(scale: float, count: int = 256) -> Figures:
             await load.whole_sessions(server, keys(50))
         cases = {f"{name} ms": partial(cost, server) for name, server in servers.items()}
         return await _medians(cases, round(5 * scale))
+
+
+async def holding(scale: float, count: int = 1000) -> Figures:
+    """The share of a core for live sessions that each report their seconds every 5 s.
+
+    The servers run at the same time, so that the machine's noise is the same for both.
+    """
+    rounds, held = max(2, round(6 * scale)), []
+    with Rig() as rig:
+        servers = {name: rig.start(name) for name in ("proxy", "bare")}
+        for server in servers.values():
+            held += await load.live_sessions(server, keys(count))
+        await asyncio.sleep(TICK_SECONDS + 1)  # A session's first timer belongs to its start.
+        before = {name: cpu_seconds(server) for name, server in servers.items()}
+        await _tick(rig, rounds)
+        figures = {
+            f"{name} holding": (cpu_seconds(server) - before[name]) / (rounds * TICK_SECONDS)
+            for name, server in servers.items()
+        }
+        await eventually(lambda: all(len(one.numbers) == rounds for one in held), 10, "every tick")
+        load.close(held)
+    return figures
 
 
 async def memory(scale: float) -> Figures:
@@ -219,4 +241,6 @@ async def uploads(scale: float, clients: int = 50) -> Figures:
         }
 
 
-MEASURES = {one.__name__: one for one in (sessions, memory, patches, capacity, store, uploads)}
+MEASURES = {
+    one.__name__: one for one in (sessions, holding, memory, patches, capacity, store, uploads)
+}

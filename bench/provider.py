@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import random
 import sys
 import time
 
@@ -68,7 +69,8 @@ class Connection(asyncio.Protocol):
 
 async def _tick(rounds: int) -> None:
     """Gives every open stream a numbered event each period, spread evenly over it."""
-    streams = list(_streams)
+    # Shuffled, so that the streams of each server under test are spread over it too.
+    streams = random.Random(0).sample(list(_streams), len(_streams))
     start = time.monotonic()
     for number in range(rounds):
         for position, stream in enumerate(streams):

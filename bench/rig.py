@@ -1,10 +1,12 @@
 """The servers under test on one core, and the provider and the clients on another."""
 
+import ctypes
 import os
 import re
 import resource
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TypeVar
@@ -96,6 +98,8 @@ def kibibytes(server: Server, measure: str = "VmRSS") -> int:
 
 
 def cpu_seconds(server: Server) -> float:
-    """User and system time, of every thread."""
-    fields = Path(f"/proc/{server.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """User and system time, of every thread. /proc would round it to 10 ms."""
+    clock = ctypes.c_int()
+    if error := ctypes.CDLL(None).clock_getcpuclockid(server.process.pid, ctypes.byref(clock)):
+        raise OSError(error, os.strerror(error))
+    return time.clock_gettime(clock.value)
