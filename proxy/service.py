@@ -10,6 +10,7 @@ from proxy.config.schema import Config
 from proxy.identity.directory import Directory
 from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
+from proxy.identity.tenants.registry import Tenants
 from proxy.pipeline.cors import Cors
 from proxy.pipeline.gate import Gate
 from proxy.pipeline.host_login import Authenticate
@@ -57,7 +58,8 @@ class Service:
                 loop = asyncio.get_running_loop()
                 self.metrics.tasks.set_function(lambda: len(asyncio.all_tasks(loop)))
                 # Made here, as a server may fork after the app is built, or start it twice.
-                accounts = self.metrics, self.rates, self.webhooks, self.revocations
+                self.tenants = Tenants(self.config, self.store, self._on_tenant_change)
+                accounts = self.metrics, self.rates, self.webhooks, self.revocations, self.tenants
                 self.sessions = Replica(self.config, self.store, *accounts, self._forwarder)
                 self.sockets = Sockets(self.sessions.admission, self.rates, self._limiter.memory)
                 self.reconfigure(self.config)
@@ -70,15 +72,19 @@ class Service:
         sealer = Sealer(secret.get_secret_value() for secret in config.secrets)
         forwarder.configure(config, sealer)
         known, guarded = (self.directory, self.gate) if self.is_running else (None, None)
-        directory = Directory(config, sealer, forwarder.default.fetch_json, known)
-        gate = Gate(config, directory, sealer, self.revocations, self._authenticate, guarded)
+        tenants = self.tenants
+        tenants.configure(config)
+        directory = Directory(tenants, sealer, forwarder.default.fetch_json, known)
+        gate = Gate(
+            config, tenants, directory, sealer, self.revocations, self._authenticate, guarded
+        )
         self.config, self.sealer, self.gateways = config, sealer, Gateways(config)
         self.directory: Directory = directory
         self.gate: Gate = gate
         self.prefix = config.public_prefix
         logs.set_level(config.log.level)
         self.metrics.start_at_zero(upstreams)
-        self._limiter.configure(config)
+        self._share_pools()
         self.webhooks.configure(config, forwarder.default)
         self.sessions.configure(config, upstreams, sealer)
         self.pipeline = Pipeline(
@@ -87,13 +93,21 @@ class Service:
             sealer,
             Router(upstreams.values()),
             self.gateways,
-            Cors(config),
+            Cors(tenants),
             gate,
             self._limiter,
             forwarder,
             self.sessions,
             self.sockets,
         )
+
+    def _on_tenant_change(self, name: str) -> None:
+        self._share_pools()
+        self.sessions.note_tenant_change(name)
+
+    def _share_pools(self) -> None:
+        self._limiter.share_among(len(self.tenants))
+        self.sessions.registry.share_among(len(self.tenants))
 
     async def stop(self) -> None:
         if self.is_running:

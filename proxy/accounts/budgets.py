@@ -8,7 +8,7 @@ whoever changes its number of live sessions works out when to ask again.
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -16,7 +16,7 @@ from math import inf
 from time import monotonic
 
 from proxy.accounts.webhooks import Webhooks
-from proxy.config.schema import Budget, Config
+from proxy.config.schema import Budget, TenantConfig
 from proxy.errors import ProxyError
 from proxy.store.interface import FRESH_SECONDS, Store, StoreDown
 from proxy.store.records import Account, Facts, LiveSession, Spend
@@ -56,21 +56,24 @@ class _Watch:
 
 
 class Budgets:
-    def __init__(self, config: Config, store: Store, webhooks: Webhooks) -> None:
-        self._config, self._store, self._webhooks = config, store, webhooks
+    def __init__(
+        self, tenants: Mapping[str, TenantConfig], store: Store, webhooks: Webhooks
+    ) -> None:
+        self._tenants, self._store, self._webhooks = tenants, store, webhooks
         self._watched: dict[Account, _Watch] = {}
         self._last_load: str | None = None
         self._load_read = 0.0
 
-    def configure(self, config: Config) -> None:
-        self._config = config
-        watched, self._watched = self._watched, {}
-        for account, watch in watched.items():
+    def reconsider(self, tenants: Collection[str]) -> None:
+        """Call this when these tenants have changed."""
+        for account in [one for one in self._watched if one.tenant in tenants]:
+            watch = self._watched.pop(account)
             for current, budget in self._budgets(*account[:2], watch.moment).items():
                 if current == account:
                     announced = watch.announced if budget == watch.budget else 0
-                    self._watched[account] = replace(watch, budget=budget, announced=announced)
-        self.look_again()
+                    self._watched[account] = replace(
+                        watch, budget=budget, announced=announced, due=0
+                    )
 
     async def cap_for(self, tenant: str, user: str | None) -> int | None:
         """The seconds that a new session may last. Raises if a budget is spent."""
@@ -149,7 +152,7 @@ class Budgets:
                 del self._watched[account]
 
     def _budgets(self, tenant: str, user: str | None, moment: float) -> dict[Account, Budget]:
-        if not (config := self._config.tenants.get(tenant)):
+        if not (config := self._tenants.get(tenant)):
             return {}
         owners = [(None, config.limits.budget)]
         users = [] if user is None else [(user, config.limits.per_user.budget)]

@@ -19,7 +19,7 @@ from proxy.identity.keys import hash_key, key_id
 from proxy.pipeline.gate import credentials_of
 from proxy.pipeline.request import answer
 from proxy.relay.client import Client
-from proxy.relay.messages import Json, Reply
+from proxy.relay.messages import Body, Json, Reply
 from proxy.relay.pool import Pool
 from proxy.service import Service
 
@@ -69,27 +69,34 @@ class Api:
                 raise refusal
             client.hold(self._requests, owner)
 
-        given |= parameters.from_query(client.query, operation.query)
-        if operation.body:
+        given = parameters.from_path(given) | parameters.from_query(client.query, operation.query)
+        body: Body = b""
+        if operation.body or operation.document:
             seconds = service.config.bounds.body_seconds
-            if body := await client.read(parameters.MAX_BODY_BYTES, seconds, self._memory, owner):
+            body = await client.read(parameters.MAX_BODY_BYTES, seconds, self._memory, owner)
+            if body and operation.body:
                 given = parameters.with_body(given, body, operation.body)
         if missing := [name for name in operation.required if name not in given]:
             raise invalid(f"Give {' and '.join(missing)}.")
-        fields["tenant"] = subject = tenant or given.get("tenant")
+        fields["tenant"] = subject = tenant or given.get("tenant") or given.get("name")
+        if "tenant" in given and not service.tenants.is_in_file(given["tenant"]):
+            await service.tenants.read_changes()  # Another replica may just have changed it.
         hold_bytes = partial(client.hold, self._memory, owner)
         return await operation.handler(
-            Inquiry(service, client, tenant is None, subject, given, hold_bytes)
+            Inquiry(service, client, tenant is None, subject, given, hold_bytes, body)
         )
 
     def _route(self, client: Client) -> tuple[Operation, Json]:
         path = f"/{client.scope['path_params']['rest']}"
+        methods = []
         for pattern, operation in self._paths:
             if found := pattern.fullmatch(path):
                 if operation.method == client.method:
                     return operation, found.groupdict()
-                client.extra_headers = [("allow", operation.method)]
-                raise ProxyError(405, "method_not_allowed", "This path does not take that method.")
+                methods.append(operation.method)
+        if methods:
+            client.extra_headers = [("allow", ", ".join(methods))]
+            raise ProxyError(405, "method_not_allowed", "This path does not take that method.")
         raise ProxyError(404, "no_route", "There is no such route.")
 
     def _operator(self, client: Client, address: str) -> list[Scope]:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from proxy.admin import deployment, revocations, sessions, usage
+from proxy.admin import deployment, revocations, sessions, tenants, usage
 from proxy.admin.operations import Operation
 
 
@@ -26,7 +26,7 @@ OPERATOR = Audience(
             replace(one, query=("tenant", *one.query), body=one.body and ("tenant", *one.body))
             for one in _SHARED
         ),
-        deployment.TENANTS,
+        *tenants.OPERATIONS,
         deployment.STATUS,
         deployment.RESEND,
     ],

@@ -1,11 +1,10 @@
-"""The operator's own operations: the tenants, the store and the outbox."""
+"""The operator's own operations: the store and the outbox."""
 
 import time
 from types import NoneType
 
 from proxy.admin.operations import Inquiry, Operation, timestamp
-from proxy.admin.parameters import MAX_PAGE, days_of
-from proxy.admin.usage import BUDGET, budgets_of
+from proxy.admin.parameters import days_of
 from proxy.config.storage import RedisAddress
 from proxy.dialect.routes import Content
 from proxy.errors import ProxyError
@@ -16,20 +15,6 @@ from proxy.store.interface import Store, StoreDown
 async def _check(store: Store) -> None:
     """Raises StoreDown unless it answers. Any read will do."""
     await store.find("0" * 20)
-
-
-async def _tenants(inquiry: Inquiry) -> Reply:
-    await _check(inquiry.service.store)  # In an outage `spend` knows this replica's share only.
-    tenants, after = inquiry.service.config.tenants, inquiry.cursor("tenants") or ""
-    names = sorted(name for name in tenants if name > after)
-    page = names[: inquiry.given.get("limit", MAX_PAGE)]
-    budgets = await budgets_of(inquiry, page)
-    rows = [
-        {"tenant": name, "disabled": tenants[name].disabled, "budget": budgets.get(name)}
-        for name in page
-    ]
-    position = page[-1] if len(page) < len(names) else None
-    return json_reply(200, {"tenants": rows, "next": inquiry.next(position, "tenants")})
 
 
 async def _status(inquiry: Inquiry) -> Reply:
@@ -56,19 +41,9 @@ async def _resend(inquiry: Inquiry) -> Reply:
     return json_reply(200, {"queued": queued})
 
 
-_TENANT = {"tenant": str, "disabled": bool, "budget": BUDGET}
 _RECEIVER = {"receiver": str, "waiting": int, "oldest": str | None, "dropped": int}
 _RECEIVERS = ([_RECEIVER | {"disabled": bool}], NoneType)
 
-TENANTS = Operation(
-    "tenants",
-    "GET",
-    "/tenants",
-    _tenants,
-    "List the tenants with their budgets",
-    {200: Content({"tenants": [_TENANT], "next": str | None})},
-    query=("limit", "cursor"),
-)
 STATUS = Operation(
     "status",
     "GET",

@@ -124,10 +124,11 @@ def _parameters(route: Route) -> list[Json]:
 
 
 def _paths_of(audience: Audience) -> Json:
-    return {
-        audience.prefix + operation.path: {operation.method.lower(): _own(audience, operation)}
-        for operation in audience.operations
-    }
+    paths: Json = {}
+    for operation in audience.operations:
+        methods = paths.setdefault(audience.prefix + operation.path, {})
+        methods[operation.method.lower()] = _own(audience, operation)
+    return paths
 
 
 def _own(audience: Audience, operation: Operation) -> Json:
@@ -170,6 +171,11 @@ def _own(audience: Audience, operation: Operation) -> Json:
             "additionalProperties": False,
         }
         entry["requestBody"] = {"required": True, "content": {JSON: {"schema": schema}}}
+    if operation.document:
+        entry["requestBody"] = {
+            "required": True,
+            "content": {JSON: {"schema": operation.document()}},
+        }
     return entry
 
 

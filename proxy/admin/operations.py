@@ -9,7 +9,7 @@ from proxy.dialect.routes import Content
 from proxy.errors import invalid
 from proxy.identity.seals import BrokenSeal
 from proxy.relay.client import Client
-from proxy.relay.messages import Json, Reply
+from proxy.relay.messages import Body, Json, Reply
 from proxy.service import Service
 
 
@@ -23,6 +23,7 @@ class Inquiry:
     tenant: str | None  # The caller, or the operator's choice. None is every tenant.
     given: Mapping[str, Any]  # From the path, the query and the body.
     hold_bytes: Callable[[int], None]  # Pays for a large reply while it is being built.
+    document: Body = b""  # The body, for an operation that takes a document.
 
     def cursor(self, *listing: object) -> str | None:
         """Where the store left off. A cursor opens only for the listing that it came from."""
@@ -60,6 +61,7 @@ class Operation:
     body: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
     is_limited: bool = True
+    document: Callable[[], Json] | None = None  # The schema of a body that the handler checks.
 
 
 def timestamp(time: float, precision: str = "seconds") -> str:

@@ -43,8 +43,12 @@ _DAY = Parameter(
     # Python also reads 20261231 and 2026-W53-4, which the stores would sort wrongly.
     lambda text: text if date.fromisoformat(text).isoformat() == text else None,
 )
+_NAME = "[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
 PARAMETERS = {
-    "tenant": _matching("a tenant's name", "[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"),
+    "tenant": _matching("a tenant's name", _NAME),
+    "name": _matching("a letter or digit, and up to 63 of those or of '.', '_', '-'", _NAME),
+    "key_id": _matching("a key's id, of 16 hex digits", "[0-9a-f]{16}"),
+    "search": _text("a part of a tenant's name", 64),
     "session": _matching("a session's fingerprint, as the list gives it", "[0-9a-f]{20}"),
     "user": _text(f"a user's name of 1 to {MAX_USER_LENGTH} characters", MAX_USER_LENGTH),
     "token": _text("a browser token or a JWT", MAX_BODY_BYTES),
@@ -59,6 +63,13 @@ PARAMETERS = {
         lambda text: int(text) if text.isdecimal() and 1 <= int(text) <= MAX_PAGE else None,
     ),
 }
+
+
+def from_path(found: Mapping[str, str]) -> Json:
+    """A session is left to its handler, which has one answer for all that it cannot find."""
+    if "session" in found:
+        return dict(found)
+    return _checked({}, found.items(), found, "path")
 
 
 def from_query(query: str, names: Collection[str]) -> Json:

@@ -17,7 +17,7 @@ async def _revoke(inquiry: Inquiry) -> Reply:
     tenant, subject, at = revocation = await revocation_of(
         request, inquiry.tenant, service.directory
     )
-    if tenant not in service.config.tenants:
+    if tenant not in service.tenants:
         raise ProxyError(404, "not_found", "There is no such tenant.")
     user, token_id = request.get("user"), subject.removeprefix("token:")
     is_new = not service.revocations.covers(tenant, user, None if user else token_id, 0)

@@ -96,7 +96,7 @@ def _prefers_csv(inquiry: Inquiry) -> bool:
 
 async def budgets_of(inquiry: Inquiry, names: Sequence[str]) -> dict[str, Json]:
     """Of those tenants that have one. It is always the present period's."""
-    tenants, now = inquiry.service.config.tenants, time.time()
+    tenants, now = inquiry.service.tenants, time.time()
     budgets = {
         name: budget
         for name in names

@@ -1,6 +1,6 @@
 """Where one section contradicts another. A value of the wrong kind is left to its own check."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -17,16 +17,31 @@ def between_sections(written: dict[str, Any]) -> Iterator[KeyMistake]:
         if owners.setdefault(thing, key) != key:
             yield KeyMistake(key, f"is the same as {owners[thing]}")
     for name, tenant in tenants.items():
-        for wanted in _texts(tenant.get("upstreams")):
-            if upstreams and wanted not in upstreams:
-                yield KeyMistake(f"tenants.{name}.upstreams", f"no upstream is named {wanted}")
+        for mistake in unknown_upstreams(tenant.get("upstreams"), upstreams):
+            yield KeyMistake(f"tenants.{name}.upstreams", mistake)
     for name, upstream in upstreams.items():
         users = sum(_uses(tenant, name) for tenant in tenants.values())
-        if _is_on(upstream.get("dedicated")) and tenants and users != 1:
+        may_be_stored = not users and written.get("admin_keys")
+        if _is_on(upstream.get("dedicated")) and tenants and users != 1 and not may_be_stored:
             message = "exactly one tenant may use it; give each tenant a list of upstreams"
             yield KeyMistake(f"upstreams.{name}.dedicated", message)
     if "admin_port" in written and not written.get("admin_keys"):
         yield KeyMistake("admin_port", "needs admin_keys; `keygen` makes a key")
+
+
+def unknown_upstreams(wanted: object, upstreams: Collection[str]) -> list[str]:
+    unknown = (name for name in _texts(wanted) if upstreams and name not in upstreams)
+    return [f"no upstream is named {name}" for name in unknown]
+
+
+def tenant_claims(tenant: dict[str, Any]) -> Iterator[tuple[Hashable, str]]:
+    """The credentials that only one tenant may have, each with its key in the section."""
+    for key_hash in _texts(tenant.get("api_keys")):
+        yield ("key", key_hash.lower()), "api_keys"
+    if isinstance(jwt := tenant.get("jwt"), dict):
+        issuer, claim = str(jwt.get("issuer")), str(jwt.get("audience_claim") or "aud")
+        for audience in _texts(jwt.get("audience")):
+            yield (issuer, claim, audience), "jwt"
 
 
 def _claims(
@@ -36,12 +51,8 @@ def _claims(
     for name, upstream in upstreams.items():
         yield ("mount", str(upstream.get("mount") or "").rstrip("/")), f"upstreams.{name}.mount"
     for name, tenant in tenants.items():
-        for key_hash in _texts(tenant.get("api_keys")):
-            yield ("key", key_hash.lower()), f"tenants.{name}.api_keys"
-        if isinstance(jwt := tenant.get("jwt"), dict):
-            issuer, claim = str(jwt.get("issuer")), str(jwt.get("audience_claim") or "aud")
-            for audience in _texts(jwt.get("audience")):
-                yield (issuer, claim, audience), f"tenants.{name}.jwt"
+        for thing, key in tenant_claims(tenant):
+            yield thing, f"tenants.{name}.{key}"
     for key_hash in _texts(written.get("admin_keys")):
         yield ("key", key_hash.lower()), "admin_keys"
     for key in ("metrics_port", "admin_port"):

@@ -70,7 +70,8 @@ def _read(path: Path, sections: Mapping[str, type[UpstreamConfig]], sources: Sou
     document, mistakes = _parse(sources.read(path))
     if not isinstance(document, dict):
         raise UsageError("expected keys and values; `init` writes a configuration to start from")
-    if "tenants" in document and document["tenants"] is None:  # The last one has been removed.
+    # The last one has been removed, or they all come by the operator's API.
+    if document.get("tenants") is None and ("tenants" in document or document.get("admin_keys")):
         document["tenants"] = {}
     references = References(path.parent, sources)
     expanded = references.expand(document)
@@ -79,7 +80,7 @@ def _read(path: Path, sections: Mapping[str, type[UpstreamConfig]], sources: Sou
     try:
         config = Config.model_validate(expanded, context=sections)
     except ValidationError as error:
-        for key, message in map(_explain, error.errors()):
+        for key, message in map(explain, error.errors()):
             if key not in unresolved:
                 oddity = sources.warnings.get(key)
                 mistakes.append((key, f"{message} ({oddity})" if oddity else message))
@@ -111,7 +112,7 @@ def _parse(text: str) -> tuple[object, list[tuple[str, str]]]:
         raise UsageError("not valid YAML: it holds a control character or a bad tag") from None
 
 
-def _explain(error: ErrorDetails) -> tuple[str, str]:
+def explain(error: ErrorDetails) -> tuple[str, str]:
     path = [str(part) for part in error["loc"] if part != "[key]"]
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, KeyMistake):

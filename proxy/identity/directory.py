@@ -4,16 +4,17 @@ import time
 from collections import OrderedDict
 from typing import Self
 
-from proxy.config.schema import AccountLimits, Config, TenantConfig, TenantLimits
+from proxy.config.schema import AccountLimits, TenantConfig, TenantLimits
 from proxy.config.values import Rate
 from proxy.errors import unauthorized
 from proxy.identity import browser_tokens
 from proxy.identity.callers import Caller, Identity
 from proxy.identity.jwks import Fetch
 from proxy.identity.jwts import JwtVerifier, Verified
-from proxy.identity.keys import hash_key, key_id
+from proxy.identity.keys import hash_key
 from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session
+from proxy.identity.tenants.index import TenantIndex
 
 # Checking a JWT costs about as much as the rest of a request, and a browser repeats one token.
 _REMEMBERED_TOKENS = 10_000
@@ -29,40 +30,36 @@ _PUBLIC = TenantConfig.model_construct(
 
 class Directory:
     def __init__(
-        self, config: Config, sealer: Sealer, fetch: Fetch, previous: Self | None = None
+        self, tenants: TenantIndex, sealer: Sealer, fetch: Fetch, previous: Self | None = None
     ) -> None:
         """`previous` is the directory that a reload replaces. Its issuers' keys are kept."""
-        self._tenants = config.tenants
+        self._tenants = tenants
         self._sealer = sealer
         self._jwts: JwtVerifier = JwtVerifier(
-            config.tenants, fetch, previous._jwts.key_sets if previous else {}
+            tenants, fetch, previous._jwts.key_sets if previous else {}
         )
-        self._by_hash = {
-            key_hash: Caller("key", name, tenant, key_id=key_id(key_hash))
-            for name, tenant in config.tenants.items()
-            for key_hash in tenant.api_keys
-        }
-        # With no key id: the tenant itself, as an app's own login names it.
-        whole = [Caller("key", name, tenant) for name, tenant in config.tenants.items()]
-        self._by_key_id = {(c.tenant, c.key_id): c for c in (*self._by_hash.values(), *whole)}
         self._verified: OrderedDict[str, Verified] = OrderedDict()
 
     async def identify(self, credential: str) -> Caller:
         """The caller may have expired: what that still allows depends on the request."""
         digest = hash_key(credential)
-        if caller := self._by_hash.get(digest):
+        if caller := self._tenants.by_hash.get(digest):
             return caller
         known = self._verified.get(digest)
-        if known and await known.holds():
+        if known and await known.holds() and self._is_current(known.caller):
             return known.caller
         self._verified[digest] = verified = await self._verify(credential)
         if len(self._verified) > _REMEMBERED_TOKENS:
             self._verified.popitem(last=False)
         return verified.caller
 
+    def _is_current(self, caller: Caller) -> bool:
+        """Any change to a tenant or its keys replaces its configuration."""
+        return self._tenants.get(caller.tenant) is caller.config
+
     async def _verify(self, credential: str) -> Verified:
         if credential.startswith(browser_tokens.PREFIX):
-            if caller := browser_tokens.read(self._sealer, credential, self._by_key_id):
+            if caller := browser_tokens.read(self._sealer, credential, self._tenants.by_key_id):
                 return Verified(caller)
         elif credential.count(".") == 2:
             return await self._jwts.verify(credential)
@@ -75,7 +72,7 @@ class Directory:
 
     def guest(self, identity: Identity) -> Caller | None:
         """The app vouches for each request anew, so no earlier revocation applies to it."""
-        whole = self._by_key_id.get((identity.tenant, None))
+        whole = self._tenants.by_key_id.get((identity.tenant, None))
         if not whole or identity.user is None:
             return whole
         return Caller("login", whole.tenant, whole.config, identity.user, issued=time.time())

@@ -3,7 +3,6 @@
 import hashlib
 import math
 import time
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +10,11 @@ import jwt
 from jwt.algorithms import OKPAlgorithm
 
 from proxy.config.public_keys import algorithms_for, load_public_key
-from proxy.config.schema import JwtConfig, TenantConfig
+from proxy.config.schema import JwtConfig
 from proxy.errors import unauthorized
 from proxy.identity.callers import MAX_USER_LENGTH, Caller, is_user
 from proxy.identity.jwks import Fetch, Key, KeySet
+from proxy.identity.tenants.index import TenantIndex
 
 CLOCK_SKEW_SECONDS = 30
 _MAX_TRIES = 8  # Keys for one token, as a forged one costs a signature check for each.
@@ -40,25 +40,13 @@ class Verified(NamedTuple):
 
 
 class JwtVerifier:
-    def __init__(
-        self, tenants: Mapping[str, TenantConfig], fetch: Fetch, known: Mapping[str, KeySet]
-    ) -> None:
-        self._tenants = tenants
-        self.key_sets: dict[str, KeySet] = {}
-        self._keys: dict[str, list[Key] | KeySet] = {}
-        # Tenants by issuer, then by the claim that holds the audience, then by audience.
-        self._issuers: dict[str, dict[str, dict[str, str]]] = {}
-        for name, tenant in tenants.items():
-            if not (config := tenant.jwt):
-                continue
-            if url := config.jwks_url:
-                key_set = known.get(url) or KeySet(url, fetch)
-                key_set.fetch = fetch  # A reload may have changed `egress`.
-                self._keys[name] = self.key_sets.setdefault(url, key_set)
-            else:
-                self._keys[name] = [_fixed_key(config)]
-            by_claim = self._issuers.setdefault(config.issuer, defaultdict(dict))
-            by_claim[config.audience_claim] |= dict.fromkeys(config.audience, name)
+    def __init__(self, tenants: TenantIndex, fetch: Fetch, known: Mapping[str, KeySet]) -> None:
+        self._tenants, self._fetch = tenants, fetch
+        used = {tenant.jwt.jwks_url for tenant in tenants.values() if tenant.jwt} if known else ()
+        self.key_sets = {url: key_set for url, key_set in known.items() if url in used}
+        for key_set in self.key_sets.values():
+            key_set.fetch = fetch  # A reload may have changed `egress`.
+        self._fixed_keys: dict[str, tuple[JwtConfig, list[Key]]] = {}
 
     async def verify(self, token: str) -> Verified:
         try:
@@ -67,7 +55,9 @@ class JwtVerifier:
             raise unauthorized("The JWT's header or payload is not well formed.") from None
         header, claims = parts["header"], parts["payload"]
         tenant = self._addressee(claims)
-        keys, listed = self._keys[tenant], None
+        config = self._tenants[tenant]  # It may be gone by the time that its keys are here.
+        assert config.jwt
+        keys, listed = self._keys_of(tenant, config.jwt), None
         if isinstance(keys, KeySet):
             listed = keys, header.get("kid"), await _listed_signers(token, header, keys)
         elif refusal := _refusal(token, header, keys):
@@ -75,7 +65,7 @@ class JwtVerifier:
         caller = Caller(
             "jwt",
             tenant,
-            self._tenants[tenant],
+            config,
             _user(claims),
             expires=_expiry(claims),
             # Without the signature, as anyone can respell one, and turn ECDSA's into another.
@@ -84,9 +74,18 @@ class JwtVerifier:
         )
         return Verified(caller, listed)
 
+    def _keys_of(self, tenant: str, config: JwtConfig) -> list[Key] | KeySet:
+        if url := config.jwks_url:
+            if url not in self.key_sets:
+                self.key_sets[url] = KeySet(url, self._fetch)
+            return self.key_sets[url]
+        if tenant not in self._fixed_keys or self._fixed_keys[tenant][0] is not config:
+            self._fixed_keys[tenant] = config, [_fixed_key(config)]
+        return self._fixed_keys[tenant][1]
+
     def _addressee(self, claims: dict[str, Any]) -> str:
         issuer = _required(claims, "iss")
-        if not isinstance(issuer, str) or not (by_claim := self._issuers.get(issuer)):
+        if not isinstance(issuer, str) or not (by_claim := self._tenants.issuers.get(issuer)):
             raise unauthorized("The JWT's iss claim matches no account's issuer.")
         for claim, tenants in by_claim.items():
             value = claims.get(claim)

@@ -3,8 +3,8 @@
 import re
 
 from proxy.config import origins
-from proxy.config.schema import Config
 from proxy.errors import ProxyError
+from proxy.identity.tenants.index import TenantIndex
 from proxy.pipeline.routing import Match
 from proxy.relay.client import Client
 from proxy.relay.headers import EXPOSED
@@ -34,8 +34,8 @@ def is_preflight(client: Client) -> bool:
 
 
 class Cors:
-    def __init__(self, config: Config) -> None:
-        self._origins = {origin for tenant in config.tenants.values() for origin in tenant.origins}
+    def __init__(self, tenants: TenantIndex) -> None:
+        self._origins = tenants.origins
 
     def for_anyone(self, origin: str | None) -> Headers:
         """Until the caller is known, any tenant's origin may read the reply."""

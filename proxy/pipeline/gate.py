@@ -11,6 +11,7 @@ from proxy.identity.directory import Directory
 from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session, unseal_session, unseal_ticket
+from proxy.identity.tenants.registry import Tenants
 from proxy.pipeline import cors
 from proxy.pipeline.host_login import Authenticate, HostLogin
 from proxy.pipeline.routing import Match
@@ -32,6 +33,7 @@ class Gate:
     def __init__(
         self,
         config: Config,
+        tenants: Tenants,
         directory: Directory,
         sealer: Sealer,
         revocations: Revocations,
@@ -39,10 +41,10 @@ class Gate:
         previous: Self | None = None,
     ) -> None:
         """`previous` is the gate that a reload replaces. Its count of failures carries on."""
-        self._directory = directory
+        self._tenants, self._directory = tenants, directory
         self._sealer = sealer
         self._revocations = revocations
-        self._host = HostLogin(config, directory, authenticate) if authenticate else None
+        self._host = HostLogin(config, tenants, directory, authenticate) if authenticate else None
         self._failure_rate = config.failed_auth
         self._failures: LocalRate = (
             previous._failures
@@ -56,7 +58,7 @@ class Gate:
             protocol = "a WebSocket" if route.websocket else "plain HTTP"
             raise ProxyError(400, "wrong_protocol", f"This route is {protocol}.")
         try:
-            if route.ticket and (visit := self._by_ticket(client, match)):
+            if route.ticket and (visit := await self._by_ticket(client, match)):
                 return visit
             if route.tenants:
                 caller = await self._caller(client, route.key_in_query)
@@ -116,17 +118,26 @@ class Gate:
         if self._host and (caller := await self._host.identify(client)):
             return caller
         offered = credentials_of(client, query_name)
-        if len(offered) == 1:
-            return await self._directory.identify(offered[0])
         if not offered:
             places = f"{query_name}, " if query_name else ""
             raise unauthorized(
                 f"Send a key or token in {places}x-api-key or as Authorization: Bearer."
             )
+        changes = self._tenants.changes
+        try:
+            return await self._only_valid(offered)
+        except ProxyError as refusal:
+            if refusal.status != 401:
+                raise
+            await self._tenants.look_again()  # Another replica may just have issued the key.
+            if self._tenants.changes == changes:
+                raise
         return await self._only_valid(offered)
 
     async def _only_valid(self, offered: list[str]) -> Caller:
         """A gateway may add a credential of its own, which means nothing here."""
+        if len(offered) == 1:
+            return await self._directory.identify(offered[0])
         known, refusals = [], []
         for credential in offered:
             try:
@@ -167,7 +178,7 @@ class Gate:
             raise _expired()
         return Visit(caller, session)
 
-    def _by_ticket(self, client: Client, match: Match) -> Visit | None:
+    async def _by_ticket(self, client: Client, match: Match) -> Visit | None:
         kind = match.route.ticket
         assert kind
         if kind.query:
@@ -185,6 +196,8 @@ class Gate:
             if named.fields() != session.fields():
                 raise no_such_session()
             session = named
+        if session.tenant not in self._tenants:
+            await self._tenants.look_again()
         if not (caller := self._directory.owner(session)):
             raise no_such_session()
         return Visit(caller, session, content)

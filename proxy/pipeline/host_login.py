@@ -12,6 +12,7 @@ from proxy.config.schema import Config
 from proxy.errors import ProxyError, forbidden, unauthorized
 from proxy.identity.callers import MAX_USER_LENGTH, Caller, Identity, is_user
 from proxy.identity.directory import Directory
+from proxy.identity.tenants.registry import Tenants
 from proxy.pipeline import cors
 from proxy.relay.client import Client
 from proxy.relay.forwarded import Gateways
@@ -20,8 +21,10 @@ Authenticate = Callable[[Request], Awaitable[Identity | None]]
 
 
 class HostLogin:
-    def __init__(self, config: Config, directory: Directory, authenticate: Authenticate) -> None:
-        self._directory = directory
+    def __init__(
+        self, config: Config, tenants: Tenants, directory: Directory, authenticate: Authenticate
+    ) -> None:
+        self._tenants, self._directory = tenants, directory
         self._gateways = Gateways(config)
         self._authenticate = authenticate
 
@@ -32,6 +35,8 @@ class HostLogin:
             raise _misused(f"returned a {type(identity).__name__}, not an Identity or None")
         if identity.user is not None and not is_user(identity.user):
             raise _misused(f"gave a user that is not text of 1 to {MAX_USER_LENGTH} characters")
+        if isinstance(identity.tenant, str) and identity.tenant not in self._tenants:
+            await self._tenants.look_again()
         if not isinstance(identity.tenant, str) or not (caller := self._directory.guest(identity)):
             client.trace.fields["cause"] = f"no tenant is named {identity.tenant!r:.80}"
             raise forbidden("The login names a tenant that is not in the configuration.")

@@ -33,9 +33,9 @@ class Limiter:
         metrics.open_requests.set_function(lambda: self._requests.used)
         metrics.buffered_bytes.set_function(lambda: self.memory.used)
 
-    def configure(self, config: Config) -> None:
+    def share_among(self, tenants: int) -> None:
         for pool in (self._streams, self._requests, self.memory):
-            pool.has_rivals = len(config.tenants) > 1
+            pool.has_rivals = tenants > 1
 
     async def admit(self, call: Call, client: Client) -> None:
         """Counts the request, and only then reads its body."""

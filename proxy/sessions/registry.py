@@ -35,7 +35,6 @@ class SessionRegistry:
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
         self.config, self.sealer = config, sealer
-        self.places.has_rivals = open_files.sessions.has_rivals = len(config.tenants) > 1
         for name, upstream in upstreams.items():
             old = self.upstreams.get(name)
             if old and old.config.base_url == upstream.config.base_url:
@@ -46,6 +45,9 @@ class SessionRegistry:
             if upstream.provider is tracked.upstream.provider:
                 tracked.upstream = upstream
                 self._take_place(tracked)
+
+    def share_among(self, tenants: int) -> None:
+        self.places.has_rivals = open_files.sessions.has_rivals = tenants > 1
 
     def get(self, name: str) -> TrackedSession | None:
         return self.followed.get(name) or self._others.get(name)

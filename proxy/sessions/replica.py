@@ -14,6 +14,7 @@ from proxy.config.schema import Config
 from proxy.dialect.upstream import Upstream
 from proxy.identity.revocations import Revocations
 from proxy.identity.seals import Sealer
+from proxy.identity.tenants.registry import Tenants
 from proxy.sessions import events as on
 from proxy.sessions.access import Access
 from proxy.sessions.admission import Admission
@@ -52,14 +53,16 @@ class Replica:
         rates: Rates,
         webhooks: Webhooks,
         revocations: Revocations,
+        tenants: Tenants,
         forwarder: Forwarder,
     ) -> None:
-        self._store, self._revocations = store, revocations
+        self._store, self._revocations, self._tenants = store, revocations, tenants
+        self._changed_tenants: set[str] = set()
         self._tasks, self._peers = tasks, peers = Tasks(), Peers()
-        self._access, self.unended = Access(revocations), Unended(store)
+        self._access, self.unended = Access(tenants, revocations), Unended(store)
         self._recorder = recorder = Recorder(store, webhooks, metrics)
         self.registry = registry = SessionRegistry(config, forwarder)
-        self.budgets = budgets = Budgets(config, store, webhooks)
+        self.budgets = budgets = Budgets(tenants, store, webhooks)
         poller = ProviderPoller(forwarder, store, rates, peers)
         self._saver = saver = SessionSaver(
             registry, store, recorder, webhooks, budgets, self.unended, tasks
@@ -81,24 +84,29 @@ class Replica:
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
         self.registry.configure(config, upstreams, sealer)
-        self.budgets.configure(config)
-        self._access.configure(config)
+        self.budgets.look_again()
+        self._access.note_reload()
         for tracked in tuple(self.registry.followed.values()):
             policy = policy_of(tracked.upstream)
             if not tracked.socket_replica and policy != tracked.state.policy:
                 self.runner.post(tracked, on.Reconfigured(policy))
-            self.budgets.watch(tracked.state.facts)
+        self._apply_tenant_changes()
         self._check_all_credentials()
+
+    def note_tenant_change(self, name: str) -> None:
+        self._changed_tenants.add(name)
 
     async def start(self) -> None:
         try:
             await self._beat(is_first=True)
+            await self._tenants.sync()
             if self._has_orphans:
                 await self._recovery.adopt(has_orphans=True)
         except StoreDown:
             self._recovery.note_outage()
         # Apart, so that nothing can make the heartbeat late.
-        for step in (self._beat, self._watch_process, self._do_chores, self._enforce_budgets):
+        chores = self._tenants.sync, self._watch_process, self._do_chores, self._enforce_budgets
+        for step in (self._beat, *chores):
             self._tasks.start(self._repeat(step))
         # After downtime, the first create should meet limits that know which sessions still run.
         deadline, followed = monotonic() + _FIRST_CHECKS_SECONDS, self.registry.followed
@@ -162,7 +170,9 @@ class Replica:
     # The heartbeat
 
     async def _beat(self, *, is_first: bool = False) -> None:
+        asked = monotonic()
         pulse = await self._store.beat(self.registry.replica, draining=self.streams.is_draining)
+        self._tenants.notice(pulse, asked)
         if pulse.is_behind or (pulse.has_lapsed and not is_first):
             self._recovery.note_outage(has_lost_data=pulse.is_behind)
             self._has_lost_orders |= pulse.is_behind
@@ -207,6 +217,7 @@ class Replica:
         """This needs no store, so it goes on in an outage."""
         self.runner.note_stall()
         self._recovery.note_clock_step()
+        self._apply_tenant_changes()
         arrivals, self.registry.arrivals = self.registry.arrivals, []
         for tracked in arrivals:
             self._check_credential(tracked)
@@ -234,6 +245,18 @@ class Replica:
 
     # Credentials
 
+    def _apply_tenant_changes(self) -> None:
+        if not self._changed_tenants:
+            return
+        names, self._changed_tenants, self._unended_due = self._changed_tenants, set(), 0
+        self.budgets.reconsider(names)
+        affected = [
+            one for one in self.registry.followed.values() if one.state.facts.tenant in names
+        ]
+        for tracked in affected:
+            self.budgets.watch(tracked.state.facts)
+        self.registry.arrivals = list(dict.fromkeys([*self.registry.arrivals, *affected]))
+
     def _check_all_credentials(self) -> None:
         self.registry.arrivals, self._unended_due = [], 0
         for tracked in tuple(self.registry.followed.values()):
@@ -245,7 +268,7 @@ class Replica:
             return
         if reason := self._access.reason_to_end(state.facts, credential, state.begun):
             self.runner.post(tracked, on.EndOrdered(reason))
-        elif not self._access.is_known(state.facts, credential):
+        elif not self._access.is_good(state.facts, credential):
             self.registry.arrivals.append(tracked)  # A newer configuration may be on its way.
 
     # Sessions that were given up, and may still run

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 Basis = Literal["provider", "clock", "estimate"]
 Grouping = Literal["day", "user", "model"]
 Column = Literal["day", "user", "model", "tier", "upstream"]
-Kind = Literal["revocation", "early_jwt", "unended"]  # Of replicated records.
+Kind = Literal["revocation", "early_jwt", "unended", "tenant", "tenant"]  # Of replicated records.
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ a store lacks has been lost, and each replica writes it back.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 
 from proxy.store.interface import RECORDS_PER_WRITE, Store
@@ -27,6 +27,7 @@ class ReplicatedTable:
         self._unsaved: set[str] = set()  # Keys whose record the store may lack.
         self._log = LogState(0, 0)
         self._position = 0
+        self._ahead = 0  # Where `catch_up` goes on from. A loss does not set it back to 0.
         self._must_read = True
         self._has_changed = False
         self._sweep_due = 0.0
@@ -47,6 +48,19 @@ class ReplicatedTable:
         (standing,) = await store.write_records(self._kind, [record])
         self._take(standing)
         return standing
+
+    async def put_all(self, store: Store, records: Sequence[Record]) -> None:
+        """Up to RECORDS_PER_WRITE, in one step of the store. Raises StoreDown."""
+        await self._write(store, records)
+
+    async def catch_up(self, store: Store) -> None:
+        """Reads what is new without waiting for a beat. It may run beside `sync`."""
+        while True:
+            page, self._ahead = await store.read_records(self._kind, self._ahead, _PAGE)
+            for record in page:
+                self._take(record)
+            if len(page) < _PAGE:
+                return
 
     def notice(self, pulse: Pulse) -> None:
         """Notes what `sync` has to do. A pulse tells of a loss only once."""
@@ -77,9 +91,9 @@ class ReplicatedTable:
                 self._take(record)
                 self._confirm(record)
             self._must_read = len(page) == _PAGE
-        self.is_loaded = True
+        self._ahead, self.is_loaded = self._position, True
 
-    async def _write(self, store: Store, records: list[Record]) -> None:
+    async def _write(self, store: Store, records: Sequence[Record]) -> None:
         for standing in await store.write_records(self._kind, records):
             self._take(standing)
             self._confirm(standing)

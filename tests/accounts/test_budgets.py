@@ -146,7 +146,7 @@ async def test_a_session_counts_for_the_period_in_which_it_began(
     monkeypatch.setattr(budgets, "monotonic", lambda: now)
     store, ended = open_store(config, metrics), []
     await store.start()
-    keeper = budgets.Budgets(config, store, Webhooks(store, metrics))
+    keeper = budgets.Budgets(config.tenants, store, Webhooks(store, metrics))
 
     async def begin(name):
         facts = Facts(name, "acme", None, "video", None, None, int(now))

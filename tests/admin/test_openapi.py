@@ -275,6 +275,13 @@ async def test_the_own_apis_answer_as_described(proxy, document, operator_docume
         if is_operator:
             for path in ("/tenants", "/status", "/usage?tenant=acme"):
                 await call("GET", path)
+            settings = {"upstreams": ["decart"], "limits": {"create": "5/minute"}}
+            await call("PUT", "/tenants/new", json=settings)
+            key = (await call("POST", "/tenants/new/keys")).json()
+            for path in ("/tenants/new", "/tenants/acme", "/tenants?search=ne"):
+                await call("GET", path)
+            await call("DELETE", f"/tenants/new/keys/{key['id']}")
+            await call("DELETE", "/tenants/new")
             await call("POST", "/webhooks/resend", json={"from": days_ago(1), "to": days_ago(0)})
     assert call.seen == {
         operation["operationId"]

@@ -6,6 +6,7 @@ from proxy.config.schema import TenantConfig
 from proxy.errors import ProxyError, bad_reply
 from proxy.identity.jwks import COOL_DOWN_SECONDS, FRESH_SECONDS, STALE_SECONDS, KeySet
 from proxy.identity.jwts import JwtVerifier
+from proxy.identity.tenants.index import TenantIndex
 from tests.support.waiting import eventually
 
 
@@ -85,7 +86,7 @@ def published(key, **fields):
 async def accepts(issuer, key, kid=None):
     url = "https://id.example/jwks"
     tenant = TenantConfig(jwt={"issuer": "id", "audience": "rtc", "jwks_url": url})
-    verifier = JwtVerifier({"acme": tenant}, issuer.fetch, {url: issuer.key_set})
+    verifier = JwtVerifier(TenantIndex({"acme": tenant}), issuer.fetch, {url: issuer.key_set})
     claims = {"iss": "id", "aud": "rtc", "sub": "ada", "exp": 2**32}
     try:
         await verifier.verify(jwt.encode(claims, key, ALGORITHMS[key], kid and {"kid": kid}))

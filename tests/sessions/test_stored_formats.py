@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from proxy.config.schema import Config
 from proxy.identity.directory import Directory
 from proxy.identity.seals import Sealer
+from proxy.identity.tenants.index import TenantIndex
 from proxy.providers import SECTIONS, upstreams_of
 from proxy.sessions.events import TotalInherited
 from proxy.sessions.state import Now
@@ -60,5 +61,7 @@ def test_a_live_session_names_its_key_after_the_fields_that_0_2_0_reads():
 
 
 async def test_a_browser_token_says_when_it_was_issued():
-    caller = await Directory(CONFIG, SEALER, None).identify(SEALED["browser_token"])
+    caller = await Directory(TenantIndex(CONFIG.tenants), SEALER, None).identify(
+        SEALED["browser_token"]
+    )
     assert caller.user == "ada" and round(caller.expires - caller.issued) == 60

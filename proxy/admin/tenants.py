@@ -1,0 +1,267 @@
+"""Listing, adding, changing and removing tenants and their keys."""
+
+import json
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from itertools import islice
+from typing import Any
+
+import orjson
+
+from proxy.admin.operations import Inquiry, Operation, timestamp
+from proxy.admin.parameters import MAX_PAGE
+from proxy.admin.usage import BUDGET, budgets_of
+from proxy.config.tenant_json import json_schema, read_tenant, written
+from proxy.dialect.routes import Content
+from proxy.errors import ProxyError, invalid
+from proxy.identity.keys import hash_key, key_id, new_key
+from proxy.identity.tenants.registry import Tenants
+from proxy.identity.tenants.stored import StoredTenant
+from proxy.providers import PROVIDERS
+from proxy.relay.messages import Body, Json, Reply, json_reply, parse_object
+from proxy.store.interface import StoreDown
+from proxy.store.records import Record
+from proxy.telemetry import logs
+
+# Every replica holds all of it in memory, and reads it at its start.
+MOST_TENANTS = 20_000
+MOST_KEYS = 20
+MOST_RECORDS = 200_000  # One for each tenant and key, and for each that has been removed.
+MOST_SETTINGS_BYTES = 8 * 1024
+
+
+async def _list(inquiry: Inquiry) -> Reply:
+    tenants, search = inquiry.service.tenants, inquiry.given.get("search", "").lower()
+    await tenants.read_changes()  # It fails in an outage, when `spend` knows only our own share.
+    start = bisect_right(tenants.names, inquiry.cursor("tenants", search) or "")
+    found = (name for name in islice(tenants.names, start, None) if search in name.lower())
+    page = list(islice(found, inquiry.given.get("limit", MAX_PAGE)))
+    position = page[-1] if next(found, None) else None
+    rows = [_summary(tenants, name) for name in page]
+    budgets = await budgets_of(inquiry, page)
+    rows = [row | {"budget": budgets.get(row["tenant"])} for row in rows]
+    return json_reply(200, {"tenants": rows, "next": inquiry.next(position, "tenants", search)})
+
+
+async def _show(inquiry: Inquiry) -> Reply:
+    tenants, name = inquiry.service.tenants, inquiry.given["name"]
+    if not tenants.is_in_file(name):
+        with suppress(StoreDown):
+            await tenants.read_changes()
+    return json_reply(200, _details(inquiry, name))
+
+
+async def _put(inquiry: Inquiry) -> Reply:
+    async with _changing(inquiry) as (tenants, name):
+        section = _section(inquiry.document)
+        try:
+            config = read_tenant(section)
+        except ValueError as error:
+            raise invalid(f"{error}.") from None
+        keys = None if section.pop("api_keys", None) is None else set(config.api_keys)
+        if mistakes := tenants.mistakes(name, config):
+            raise invalid(f"{'; '.join(mistakes[:10])}.")
+        if len(orjson.dumps(section)) > MOST_SETTINGS_BYTES:
+            raise invalid(f"A tenant's settings may take {MOST_SETTINGS_BYTES} bytes at most.")
+        if len(keys or ()) > MOST_KEYS:
+            raise invalid(f"api_keys: a tenant may have {MOST_KEYS} keys at most.")
+        stored = tenants.stored(name) or StoredTenant(name)
+        if not stored.exists and tenants.stored_count >= MOST_TENANTS:
+            raise _full(f"The store holds {MOST_TENANTS} tenants, which is the most.")
+        if not stored.exists or set(keys or ()).difference(stored.keys):
+            _check_room(tenants)
+        change = "replaced" if stored.exists else "created"
+        await _store(inquiry, change, stored, stored.replacement(section, keys))
+        return json_reply(200, _details(inquiry, name))
+
+
+async def _delete(inquiry: Inquiry) -> Reply:
+    async with _changing(inquiry) as (tenants, name):
+        stored = _existing(tenants, name)
+        await _store(inquiry, "deleted", stored, stored.deletion())
+        return json_reply(200, {"tenant": name, "deleted": True})
+
+
+async def _add_key(inquiry: Inquiry) -> Reply:
+    async with _changing(inquiry) as (tenants, name):
+        stored, key = _existing(tenants, name), new_key()
+        if len(stored.keys) >= MOST_KEYS:
+            raise _full(f"A tenant may have {MOST_KEYS} keys at most. Remove one first.")
+        _check_room(tenants)
+        await _store(inquiry, "key_added", stored, stored.key_addition([hash_key(key)]))
+        return json_reply(200, {"key": key, "id": key_id(hash_key(key))})
+
+
+async def _remove_key(inquiry: Inquiry) -> Reply:
+    async with _changing(inquiry) as (tenants, name):
+        stored, wanted = _existing(tenants, name), inquiry.given["key_id"]
+        if not (hashes := [one for one in stored.keys if key_id(one) == wanted]):
+            raise ProxyError(404, "not_found", "The tenant has no key with that id.")
+        await _store(inquiry, "key_removed", stored, stored.key_removal(hashes))
+        return json_reply(200, {"id": wanted, "deleted": True})
+
+
+@asynccontextmanager
+async def _changing(inquiry: Inquiry) -> AsyncIterator[tuple[Tenants, str]]:
+    """One change at a time, checked against all that any replica has stored before it."""
+    tenants, name = inquiry.service.tenants, inquiry.given["name"]
+    if tenants.is_in_file(name):
+        message = "This tenant is in the configuration file, and can be changed only there."
+        raise ProxyError(409, "tenant_in_file", message)
+    async with tenants.changing:
+        await tenants.read_changes()
+        yield tenants, name
+
+
+async def _store(
+    inquiry: Inquiry, change: str, stored: StoredTenant, records: list[Record]
+) -> None:
+    tenants, name, before = inquiry.service.tenants, inquiry.given["name"], set(stored.keys)
+    fields = {
+        "tenant": name,
+        "change": change,
+        "admin_key": inquiry.client.trace.fields["admin_key"],
+    }
+    try:
+        await tenants.write(records)
+    except StoreDown:
+        logs.log.warning("tenant_change_unconfirmed", **fields)  # The write may have arrived.
+        raise
+    stored = tenants.stored(name) or stored
+    after = set(stored.keys)
+    logs.write_now(
+        "tenant_changed",
+        **fields,
+        disabled=_summary(tenants, name)["disabled"],
+        keys_added=sorted(map(key_id, after - before)),
+        keys_removed=sorted(map(key_id, before - after)),
+    )
+
+
+def _section(body: Body) -> Json:
+    try:
+        section = parse_object(body)
+    except ValueError as error:
+        raise invalid(f"The body {error}.") from None
+    json.loads(body, object_pairs_hook=_refuse_repeats)
+    return section
+
+
+def _refuse_repeats(pairs: list[tuple[str, Any]]) -> None:
+    for key, times in Counter(key for key, _ in pairs).items():
+        if times > 1:
+            raise invalid(f"The key {key[:40]!r} appears twice.")
+
+
+def _existing(tenants: Tenants, name: str) -> StoredTenant:
+    if not ((stored := tenants.stored(name)) and stored.exists):
+        raise ProxyError(404, "not_found", "There is no such tenant.")
+    return stored
+
+
+def _check_room(tenants: Tenants) -> None:
+    if tenants.record_count >= MOST_RECORDS:
+        raise _full(f"The store holds {MOST_RECORDS} tenants and keys, removed ones included.")
+
+
+def _full(message: str) -> ProxyError:
+    return ProxyError(409, "limit_reached", message)
+
+
+def _summary(tenants: Tenants, name: str) -> Json:
+    return {
+        "tenant": name,
+        "source": "file" if tenants.is_in_file(name) else "api",
+        "disabled": name in tenants and tenants[name].disabled,
+        "problems": tenants.problems(name),
+    }
+
+
+def _details(inquiry: Inquiry, name: str) -> Json:
+    tenants = inquiry.service.tenants
+    keys: dict[str, str | None]
+    if tenants.is_in_file(name):
+        settings = written(tenants[name])
+        keys = dict.fromkeys(settings.pop("api_keys", []))
+    else:
+        stored = _existing(tenants, name)
+        settings = stored.settings or {}
+        keys = {key_hash: timestamp(added) for key_hash, added in stored.keys.items()}
+    return _summary(tenants, name) | {
+        "settings": settings,
+        "keys": [{"id": key_id(key_hash), "added": added} for key_hash, added in keys.items()],
+        "warnings": _warnings(inquiry, name),
+    }
+
+
+def _warnings(inquiry: Inquiry, name: str) -> list[str]:
+    """What `check` would say of it in the file."""
+    config, tenants, found = inquiry.service.config, inquiry.service.tenants, []
+    if config.storage is None and not tenants.is_in_file(name):
+        found.append("on memory://, a restart loses this tenant; use sqlite:///FILE or Redis")
+    for upstream_name, upstream in config.upstreams.items():
+        if name in tenants and tenants[name].may_use(upstream_name):
+            caveats = PROVIDERS[upstream.provider].caveats(upstream, tenants[name])
+            found += [f"on upstream {upstream_name}: {caveat}" for caveat in caveats]
+    return found
+
+
+_SUMMARY = {"tenant": str, "source": str, "disabled": bool, "problems": [str]}
+_DETAILS = Content(
+    _SUMMARY | {"settings": dict, "keys": [{"id": str, "added": str | None}], "warnings": [str]}
+)
+
+OPERATIONS = [
+    Operation(
+        "tenants",
+        "GET",
+        "/tenants",
+        _list,
+        "List the tenants with their budgets, and say which come from the file",
+        {200: Content({"tenants": [_SUMMARY | {"budget": BUDGET}], "next": str | None})},
+        query=("search", "limit", "cursor"),
+    ),
+    Operation(
+        "tenant",
+        "GET",
+        "/tenants/{name}",
+        _show,
+        "Show a tenant's settings, and the ids of its keys",
+        {200: _DETAILS},
+    ),
+    Operation(
+        "put_tenant",
+        "PUT",
+        "/tenants/{name}",
+        _put,
+        "Create or replace a tenant; without api_keys it keeps its keys",
+        {200: _DETAILS},
+        document=json_schema,
+    ),
+    Operation(
+        "delete_tenant",
+        "DELETE",
+        "/tenants/{name}",
+        _delete,
+        "Remove a tenant and its keys, and end its sessions",
+        {200: Content({"tenant": str, "deleted": bool})},
+    ),
+    Operation(
+        "add_key",
+        "POST",
+        "/tenants/{name}/keys",
+        _add_key,
+        "Issue a key, which is shown only this once",
+        {200: Content({"key": str, "id": str})},
+    ),
+    Operation(
+        "remove_key",
+        "DELETE",
+        "/tenants/{name}/keys/{key_id}",
+        _remove_key,
+        "Remove a key, and end the sessions of it and of its tokens",
+        {200: Content({"id": str, "deleted": bool})},
+    ),
+]

@@ -1,0 +1,75 @@
+"""What only one tenant may have: a key, an issuer's audience, and a dedicated upstream.
+
+The API refuses a tenant that claims another's. A reload, or two changes at once, can still bring
+that about. The file then keeps what it claims, and of two stored tenants neither does.
+"""
+
+from collections.abc import Hashable
+
+from proxy.config.conflicts import tenant_claims, unknown_upstreams
+from proxy.config.schema import Config, TenantConfig
+
+Claimed = dict[Hashable, str]  # Each thing, and the key of the section that claims it.
+
+
+class Claims:
+    def __init__(self, config: Config) -> None:
+        self._upstreams = config.upstreams
+        self._dedicated = [name for name, one in config.upstreams.items() if one.dedicated]
+        self._in_file: dict[Hashable, str] = {
+            ("key", one): "admin_keys" for one in config.admin_keys
+        }
+        for name, tenant in config.tenants.items():
+            self._in_file |= dict.fromkeys(self._of(tenant), f"the tenant {name}")
+        self._holders: dict[Hashable, set[str]] = {}
+        self._held: dict[str, Claimed] = {}
+
+    def replace(self, name: str, tenant: TenantConfig | None) -> set[str]:
+        """Gives the other stored tenants that gain or lose something by this."""
+        affected: set[str] = set()
+        before, after = self._held.pop(name, {}), self._of(tenant) if tenant else {}
+        if after:
+            self._held[name] = after
+        for thing in before.keys() ^ after.keys():
+            holders = self._holders.setdefault(thing, set())
+            holders.discard(name)
+            if len(holders) == 1:
+                affected |= holders
+            if thing in after:
+                holders.add(name)
+            elif not holders:
+                del self._holders[thing]
+        return affected
+
+    def mistakes(self, name: str, tenant: TenantConfig) -> list[str]:
+        unknown = unknown_upstreams(tenant.upstreams, self._upstreams)
+        found = [f"upstreams: {mistake}" for mistake in unknown]
+        for thing, key in self._of(tenant).items():
+            if other := self._other_holder(name, thing):
+                match thing:
+                    case ("dedicated", upstream):
+                        found.append(f"{key}: {upstream} is dedicated to {other}; list the others")
+                    case _:
+                        found.append(f"{key}: is the same as in {other}")
+        return found
+
+    def narrowed(self, name: str, tenant: TenantConfig) -> TenantConfig:
+        """Without what others claim too."""
+        lost = {one: key for one, key in self._of(tenant).items() if self._other_holder(name, one)}
+        upstreams = [one for one in self._upstreams if ("dedicated", one) not in lost]
+        return tenant.model_copy(
+            update={
+                "api_keys": [one for one in tenant.api_keys if ("key", one) not in lost],
+                "jwt": None if "jwt" in lost.values() else tenant.jwt,
+                "upstreams": list(filter(tenant.may_use, upstreams)),
+            }
+        )
+
+    def _other_holder(self, name: str, thing: Hashable) -> str | None:
+        others = (f"the tenant {one}" for one in self._holders.get(thing, ()) if one != name)
+        return self._in_file.get(thing) or next(others, None)
+
+    def _of(self, tenant: TenantConfig) -> Claimed:
+        written = {"api_keys": tenant.api_keys, "jwt": tenant.jwt and vars(tenant.jwt)}
+        dedicated = filter(tenant.may_use, self._dedicated)
+        return dict(tenant_claims(written)) | {("dedicated", one): "upstreams" for one in dedicated}
