@@ -61,6 +61,10 @@ def unauthorized(message: str) -> ProxyError:
     return ProxyError(401, "unauthorized", message)
 
 
+def token_expired() -> ProxyError:
+    return unauthorized("The token has expired.")
+
+
 def forbidden(message: str) -> ProxyError:
     return ProxyError(403, "forbidden", message)
 

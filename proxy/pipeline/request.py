@@ -13,7 +13,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Dialogue
 from proxy.dialect.outcomes import Outcome, Undo
 from proxy.dialect.routes import EventFeed, Exchange, SocketFeed
-from proxy.errors import ClientLeft, ProxyError, UpstreamFault
+from proxy.errors import ClientLeft, ProxyError, UpstreamFault, token_expired
 from proxy.identity.seals import Sealer
 from proxy.pipeline import cors
 from proxy.pipeline.gate import Gate
@@ -93,6 +93,10 @@ class Pipeline:
             base=origin + prefix + upstream.config.mount,
         )
 
+        if route.creates and route.websocket:
+            await self._serve_socket(call, client, address)
+            return None
+
         # Limit.
         await self.limiter.admit(call, client)
         if route.payment and session:  # Paying for more time is spending, like a create.
@@ -112,12 +116,19 @@ class Pipeline:
         if isinstance(plan, SocketFeed):
             self.limiter.admit_stream(call, client)
             return await self._relay_socket(call, plan, client)
-        if isinstance(plan, Dialogue):
-            await self.sockets.serve(call, plan, client, self.limiter.admit_stream)
-            return None
+        assert not isinstance(plan, Dialogue)
         if route.creates:
             return await self.sessions.admission.create(call, plan, client)
         return await self._exchange(call, plan, client)
+
+    async def _serve_socket(self, call: Call, client: Client, address: str) -> None:
+        """The gate lets an expired token come here, as it may have a session to resume."""
+        try:
+            async with self.sockets.attempt(call, dialogue := _dialogue_of(call)) as attempt:
+                await self.limiter.admit(call, client)
+                await self.sockets.serve(call, dialogue, client, self.limiter.admit_stream, attempt)
+        except ProxyError as refusal:
+            raise self.gate.counted(refusal, address) from None
 
     async def _exchange(self, call: Call, exchange: Exchange, client: Client) -> Reply:
         outcomes: list[Outcome] = []
@@ -158,6 +169,15 @@ class Pipeline:
             client, upstream, feed.forward, call.timeout, frame_bytes, rewrite
         )
         return refuse(call, refusal, []) if refusal else None
+
+
+def _dialogue_of(call: Call) -> Dialogue:
+    try:
+        dialogue = call.route.handler(call)
+    except ProxyError as refusal:
+        raise token_expired() if call.caller.expired else refusal from None
+    assert isinstance(dialogue, Dialogue)
+    return dialogue
 
 
 def _undoing(outcomes: list[Outcome]) -> list[Undo]:

@@ -69,6 +69,18 @@ class Record:
 
 
 @dataclass(frozen=True, slots=True)
+class AllowResume:
+    """Its client may start one new session soon, even if its token has expired."""
+
+    cut: float  # A date.
+
+
+@dataclass(frozen=True, slots=True)
+class DenyResume:
+    """This outranks an `AllowResume`, whether that comes before it or after."""
+
+
+@dataclass(frozen=True, slots=True)
 class KeepEndable:
     """It is closed and may still run, so what it takes to end it is kept."""
 
@@ -125,6 +137,8 @@ Action = (
     | ReleaseSlots
     | TellOwner
     | Record
+    | AllowResume
+    | DenyResume
     | KeepEndable
     | ForgetEndable
     | LogStart

@@ -117,6 +117,7 @@ class ClientLeft:
     """The client's side of the socket is closing. The provider may still send a figure."""
 
     is_budget_spent: bool = True
+    is_cut: bool = False  # It is this replica that closes it.
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,6 +130,7 @@ class SocketLost:
     """The replica that had the socket is dead."""
 
     latest: float  # The last moment at which it can have lived.
+    last_beat: float | None = None  # The date of its last heartbeat.
 
 
 # The store, and the other replicas

@@ -11,7 +11,7 @@ from dataclasses import replace
 from proxy.accounts.budgets import EXHAUSTED
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
-from proxy.sessions import figures, liveness
+from proxy.sessions import figures, liveness, resuming
 from proxy.sessions.events import Event
 from proxy.sessions.liveness import CLIENT_SECONDS, Step, is_client_overdue
 from proxy.sessions.state import (
@@ -39,7 +39,7 @@ _RENEW_ENTRY_SECONDS = 3600  # The store drops a session that nobody has entered
 def step(state: State, event: Event, now: Now) -> Step:
     if state.awaits_generation and (generating := _generate(state, event, now)):
         return generating
-    state, noted = liveness.note(state, event, now)
+    before, (state, noted) = state, liveness.note(state, event, now)
     match state.phase:
         case Live() as live:
             state, actions = _live(state, live, event, now)
@@ -57,7 +57,7 @@ def step(state: State, event: Event, now: Now) -> Step:
             state, actions = _elsewhere(state, event, now)
         case Unconfirmed() as unconfirmed:
             state, actions = _unconfirmed(state, unconfirmed, event, now)
-    return state, [*noted, *actions]
+    return state, [*noted, *actions, *resuming.after(before, state, event, now)]
 
 
 # Creating
@@ -280,8 +280,10 @@ def _until_its_end(state: State, event: Event, stopped: float, now: Now) -> Step
             return _close(state, figures.of_socket(state, stopped, now), source, state.reason)
         case on.SocketLost(latest):
             return _miss(state, state.reason, min(stopped, latest), "follower", now, wait=0)
-        case on.FoundClosed() if is_socket:
+        case on.FoundClosed(closed) if is_socket:
             # Another replica took this one for dead. No limit counts the session any more.
+            if isinstance(state.phase, Live) and closed.reason and closed.reason != "unfollowed":
+                state = state._replace(phase=Ending(closed.reason))  # The order never came here.
             return state, [do.End()]
         case on.FoundClosed():
             return _closed_by_another(state, event)

@@ -210,8 +210,8 @@ class SessionRunner:
         """A session that is a socket lives as long as the replica that has the socket."""
         if self._peers.is_dead(replica):
             with suppress(StoreDown):
-                latest = self._peers.latest_life(await self._store.last_beat(replica))
-                await self.send(tracked, on.SocketLost(latest))
+                beat = await self._store.last_beat(replica)
+                await self.send(tracked, on.SocketLost(self._peers.latest_life(beat), beat))
 
     async def _end(self, tracked: TrackedSession) -> None:
         cause: str | None = "the proxy failed"

@@ -10,6 +10,7 @@ from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions.events import Event
 from proxy.sessions.registry import SessionRegistry
+from proxy.sessions.resumes import Resume, Resumes, Terms
 from proxy.sessions.tasks import Tasks
 from proxy.sessions.tracked import TrackedSession, now, to_store
 from proxy.sessions.unended import Unended
@@ -63,6 +64,10 @@ class SessionSaver:
                     await store.tell(
                         Order("gone", tracked.name, "stopping" if is_stopping else None)
                     )
+            case do.AllowResume(cut):
+                await Resumes(store, Terms.of(tracked)).allow(Resume(tracked.name, cut))
+            case do.DenyResume():
+                await Resumes(store, Terms.of(tracked)).deny(tracked.name)
             case do.KeepEndable():
                 await self._unended.keep(self.record_of(tracked))
             case do.ForgetEndable():

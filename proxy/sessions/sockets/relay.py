@@ -22,7 +22,9 @@ from proxy.relay.upstream import FAILURES
 from proxy.relay.websocket import Socket, sendable, tell
 from proxy.sessions import events as on
 from proxy.sessions.admission import Admission
+from proxy.sessions.sockets.attempts import Attempt
 from proxy.sessions.sockets.reconnects import Reconnects
+from proxy.sessions.state import Creating
 from proxy.sessions.tracked import TrackedSession
 
 # An SDK leaves its media room as it closes. The provider may then send a final figure.
@@ -46,10 +48,11 @@ class SocketRelay:
         socket: Socket,
         tracked: TrackedSession,
         reconnects: Reconnects | None,
+        attempt: Attempt,
     ) -> None:
         self._admission, self._runner, self._rates = admission, admission.runner, rates
         self._call, self._dialogue, self._tracked = call, dialogue, tracked
-        self._reconnects = reconnects
+        self._reconnects, self._attempt = reconnects, attempt
         self._client, self._intake, self._socket = client, intake, socket
         self._cause: asyncio.Future[Cause] = asyncio.get_running_loop().create_future()
         self._generation_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -144,7 +147,11 @@ class SocketRelay:
     async def _close(self, cause: Cause) -> None:
         """The slot is freed first, as the client may connect again at once."""
         tracked, route = self._tracked, self._call.route
-        await self._runner.send(tracked, on.ClientLeft(self._runner.is_budget_spent(tracked)))
+        is_budget_spent, is_cut = self._runner.is_budget_spent(tracked), cause is RESTART
+        await self._runner.send(tracked, on.ClientLeft(is_budget_spent, is_cut))
+        if is_cut or tracked.state.reason:
+            self._attempt.forfeit()  # The rules have said whether this one can be resumed.
+        await self._attempt.fail()
         if cause is None:
             return
         standing = None
@@ -182,6 +189,8 @@ class SocketRelay:
         if self._generation_ended.done():
             return
         await self._runner.report(self._call, self._tracked, outcome)
+        if not isinstance(self._tracked.state.phase, Creating):
+            await self._attempt.succeed()
         if isinstance(outcome, Over):
             self._generation_ended.set_result(None)
             # The provider's close should follow, and has a code that the client needs.

@@ -16,6 +16,7 @@ from proxy.relay.websocket import Socket, open_socket
 from proxy.sessions import events as on
 from proxy.sessions.admission import Admission
 from proxy.sessions.forwarding import refuse
+from proxy.sessions.sockets.attempts import Attempt
 from proxy.sessions.sockets.reconnects import Reconnects
 from proxy.sessions.sockets.relay import RESTART, SocketRelay
 
@@ -37,8 +38,16 @@ class Sockets:
         for relay in self._open:
             relay.stop(RESTART)
 
+    def attempt(self, call: Call, dialogue: Dialogue) -> Attempt:
+        return Attempt(self._admission.store, self._admission.registry, call, dialogue)
+
     async def serve(
-        self, call: Call, dialogue: Dialogue, client: Client, take_stream: TakeStream
+        self,
+        call: Call,
+        dialogue: Dialogue,
+        client: Client,
+        take_stream: TakeStream,
+        attempt: Attempt,
     ) -> None:
         """Raises a refusal that the client has yet to hear."""
         admission, runner = self._admission, self._admission.runner
@@ -54,7 +63,16 @@ class Sockets:
         tracked = admission.track(call, permit, call.session)
         intake = Intake(IMAGE_BODY_BYTES, self._memory, (call.caller.tenant, call.caller.user))
         relay = SocketRelay(
-            admission, self._rates, call, dialogue, client, intake, socket, tracked, reconnects
+            admission,
+            self._rates,
+            call,
+            dialogue,
+            client,
+            intake,
+            socket,
+            tracked,
+            reconnects,
+            attempt,
         )
         tracked.hang_up = lambda: relay.stop(RESTART)  # The relay looks the reason up.
         self._open.add(relay)
