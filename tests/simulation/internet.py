@@ -29,11 +29,13 @@ class Receiver:
     latency = 0.02
 
     def __init__(self):
-        self.events = {}
+        self.deliveries = []
+        self.events = {}  # The first delivery of each id.
 
     def handle(self, request):
         event, name = orjson.loads(request.body), request.headers["webhook-id"]
-        self.events.setdefault(name, Delivery(now(), name, event["type"], event["data"]))
+        self.deliveries.append(Delivery(now(), name, event["type"], event["data"]))
+        self.events.setdefault(name, self.deliveries[-1])
         return Response(204)
 
     def refuse(self, request, status):

@@ -31,7 +31,15 @@ _FAULTS = (
     *("kill", "drain", "pause", "downtime", "clock_step"),
     *("store_down", "store_behind", "store_empty", "refusals", "cut_streams"),
 )
-_ACTIONS = ("end", "end", "revoke", "revoke", "remove_key", "change_budget", "reload", "repair")
+# Each action, with the faults that are worst for it.
+_ACTIONS = {
+    "end": ("refusals", "refusals", "store_behind", "store_down", "kill", "pause"),
+    "revoke": ("refusals", "store_behind", "store_empty", "store_down", "kill"),
+    "remove_key": ("refusals", "kill", "pause"),
+    "change_budget": ("downtime", "store_behind", "pause"),
+    "reload": ("store_down", "drain"),
+    "repair": ("store_empty", "store_down", "kill"),
+}
 
 
 class Settings(NamedTuple):
@@ -89,14 +97,14 @@ def plan_for(seed):
             manner=dice.choice(_MANNERS),
             user=dice.choice([*USERS, None]),
             key=dice.choice(settings.keys),
-            arrives=dice.uniform(0.5, 12),
-            stays=dice.choice([dice.uniform(0.5, 6), dice.uniform(6, 18), dice.uniform(6, 30)]),
+            arrives=dice.uniform(0.5, 8),
+            stays=dice.uniform(*dice.choice([(0.5, 6), (6, 18), (LEASE_SECONDS, 30)])),
             cap=dice.choice([None, None, 10]),
         )
         for _ in range(dice.randint(2, 5))
     ]
     # Most faults fall close to a create, an end or one another, where the races are.
-    moments = [one.arrives + one.stays * share for one in visits for share in (0, 0.8, 1)]
+    moments = [one.arrives + one.stays * share for one in visits for share in (0, 0.5, 0.8, 1)]
 
     def schedule(kinds, count):
         kinds = dice.sample(kinds, dice.randint(1, 4))  # Each seed has its own mix.
@@ -106,14 +114,19 @@ def plan_for(seed):
             moments.extend([moment] * 3)
             yield moment, dice.choice(kinds)
 
+    actions = list(schedule(["end", "end", "revoke", *_ACTIONS], dice.choice([0, 1, 1, 2, 3])))
+    faults = list(schedule(_FAULTS, dice.choice([0, 1, 1, 2, 2, 3, 4, 5])))
+    for moment, action in actions if faults else ():
+        for kind in dice.sample(_ACTIONS[action], dice.choice([0, 1, 1, 2])):
+            faults.append((max(0.2, moment + dice.uniform(-0.9, 0.6)), kind))
     return Plan(
         settings=settings,
         replicas=replicas,
         beat_seconds=0.25 if dice.random() < 0.1 else 0.75,
         store_latency=dice.choice([0, 0, 0.002, 0.05]),
         visits=visits,
-        actions=sorted(schedule(_ACTIONS, dice.choice([0, 1, 1, 2, 3]))),
-        faults=sorted(schedule(_FAULTS, dice.choice([0, 1, 1, 2, 2, 3, 4, 5]))),
+        actions=sorted(actions),
+        faults=sorted(faults),
     )
 
 

@@ -34,9 +34,7 @@ def _most_counted(evidence, session, moment):
         return 0
     # An estimate counts at its upper bound, until a better figure comes.
     closings = [line.fields for line in record.closings if line.at <= moment + 1] if record else []
-    closed = [
-        one["seconds"] or one["max_seconds"] * (one["basis"] == "estimate") for one in closings
-    ]
+    closed = [one["max_seconds"] if one["seconds"] is None else one["seconds"] for one in closings]
     # A live session counts by the clock until its end is noticed, but not through a downtime.
     unnoticed = {"sdk": 8, "blind": 120}.get(provider.name, 15)
     refusals = evidence.world.faults_between(session.created, moment, "refusals")

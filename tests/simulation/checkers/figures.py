@@ -41,18 +41,35 @@ def store_and_logs_agree(evidence):
 
 
 def best_webhook_agrees(evidence):
+    """This way of billing needs no ids, so it takes the repeats too."""
+    deliveries = evidence.world.internet.receiver.deliveries
     for record, session, stored in _closed(evidence):
-        figures = [event.data for event in record.events]
-        best = max(figures, key=lambda data: (data.get("rank", 0), data["seconds"]), default=None)
-        if best and (best["seconds"], best["basis"]) != _figure(stored):
-            yield Violation(session, f"the store has {_figure(stored)}, and the receiver {best}")
+        figures = [one.data for one in deliveries if one.data.get("session") == record.fingerprint]
+        ranked = [(one["rank"], one["seconds"]) for one in figures if "rank" in one]
+        if ranked and max(ranked) != stored.worth[:2]:
+            yield Violation(session, f"the store has {stored.worth[:2]}, and the receiver {ranked}")
 
 
 def webhooks_add_up(evidence):
     for record, session, stored in _closed(evidence):
         parts = [event.data.get("difference", event.data["seconds"]) for event in record.events]
-        if parts and abs(sum(parts) - stored.seconds) > 0.0005:
+        if not parts or abs(sum(parts) - stored.seconds) < 0.0005:
+            continue
+        if not all(_is_on_record(evidence, event) for event in record.events):
+            # The receiver alone knows which figure it took, and it ignores any other under that id.
+            evidence.exempt("the store lost a figure whose delivery no replica saw", session)
+        else:
             yield Violation(session, f"the store has {stored.seconds}, and the receiver {parts}")
+
+
+def _is_on_record(evidence, event):
+    world = evidence.world
+    return not world.faults_between(event.at - 1, now(), "store lost") or any(
+        line.fields["event"] == "webhook_delivered"
+        and line.fields["session"] == event.data["session"]
+        and event.at < line.at < event.at + 0.1
+        for line in world.log
+    )
 
 
 def final_figure_counts(evidence):
@@ -117,7 +134,8 @@ def dead_socket_is_bounded(evidence):
 def clock_is_true(evidence):
     for record, session, stored in _closed(evidence, "clock"):
         least, most = _truth(evidence, session)
-        if not (session.provider.has_meter or session.reason == "deleted"):
+        was_told = session.reason == "deleted" and record.closings[-1].at < session.ended + 0.5
+        if not (session.provider.has_meter or was_told):
             most += _SEEN_SECONDS
         if not least <= stored.seconds <= most and not _is_excused(evidence, record):
             yield Violation(session, f"it ran {session.seconds()} s, and has {stored.seconds}")
@@ -145,7 +163,19 @@ def _is_excused(evidence, record):
             "a session ran on after its lease, and its provider could not be asked", session
         )
         return True
+    if session.provider.name == "sdk" and _died_unheard(evidence, session):
+        # The last heartbeat in the store is all that the others can know of when it died.
+        evidence.exempt("a socket's replica died while it could not reach the store", session)
+        return True
     return evidence.is_misdated(record)
+
+
+def _died_unheard(evidence, session):
+    replica = session.creator
+    if replica.died is None or session.ended != replica.died:
+        return False
+    outages = evidence.world.faults_between(replica.died - 2, replica.died, "store down", "pause")
+    return any(fault.target in (None, replica) for fault in outages)
 
 
 def _could_not_be_asked(evidence, session, moment):
