@@ -35,7 +35,7 @@ def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> C
     is_repeat = end.by_clock or not (end.seconds or end.is_settlement)
     if is_repeat and earlier.basis != "estimate":
         return None
-    figure = reported(state, end, earlier.reason or state.reason or end.reason, now)
+    figure = reported(state, end, state.reason or earlier.reason or end.reason, now)
     if figure and not end.by_clock:
         figure = replace(figure, ended=earlier.ended)
     return figure if figure and figure.worth[:2] > earlier.worth[:2] else None

@@ -150,6 +150,15 @@ def test_only_a_better_figure_corrects_a_close(later, seconds):
     assert [figure.seconds for figure in machine.figures] == seconds
 
 
+def test_an_ordered_end_keeps_its_reason_when_another_replica_hears_of_it_first():
+    machine = Machine.live("events")
+    machine.send(on.EndOrdered("operator"), at=7)
+    heard = ClosedSession(FACTS, FACTS.started + 7, 7, 7, "provider", "disconnect")
+    machine.send(on.FoundClosed(heard))
+    machine.send(on.EndSeen("delete", 7.1, "disconnect", is_billed=True))
+    assert machine.figures[-1].reason == "operator"
+
+
 def test_a_socket_that_never_leaves_the_queue_is_no_session():
     machine = Machine("socket")
     machine.send(on.SocketOpened())
