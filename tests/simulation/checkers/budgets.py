@@ -32,9 +32,12 @@ def _most_counted(evidence, session, moment):
     start = session.began if provider.name == "sdk" else session.created - 1
     if start is None or start > moment:
         return 0
-    # An estimate counts at its upper bound, until a better figure comes.
+    # An estimate counts for as long as a replica watched it, until a better figure comes.
     closings = [line.fields for line in record.closings if line.at <= moment + 1] if record else []
-    closed = [one["max_seconds"] if one["seconds"] is None else one["seconds"] for one in closings]
+    closed = [
+        one["max_seconds"] - one["unwatched_seconds"] if one["seconds"] is None else one["seconds"]
+        for one in closings
+    ]
     # A live session counts by the clock until its end is noticed, but not through a downtime.
     unnoticed = {"sdk": 8, "blind": 120}.get(provider.name, 15)
     refusals = evidence.world.faults_between(session.created, moment, "refusals")
@@ -62,24 +65,34 @@ def _claims(evidence):
         calls = [call for call in session.end_calls if call.at <= (session.ended or now())]
         has_let_go = calls and session.visitor.let_go <= calls[0].at
         if calls and not has_let_go and "budget_exhausted" in evidence.reasons_of(record):
-            budgets = [
-                one.budget for one in evidence.settings_between(0, calls[0].at) if one.budget
-            ]
+            budgets = _budgets_until(evidence, calls[0].at)
             yield calls[0].at, _payer(evidence, session), 1, budgets, session
+
+
+def _budgets_until(evidence, moment):
+    """An end that was ordered stands, though the budget may have been raised since."""
+    return [settings.budget for settings in evidence.settings_between(0, moment) if settings.budget]
+
+
+def _peak(evidence, payer, moment):
+    """A claim may be acted on late, when a better figure has since lowered the sum."""
+    moments = [moment, *(line.at for line in evidence.world.log if line.at < moment)]
+    return max(_most_spent(evidence, payer, one) for one in moments)
+
+
+def may_be_spent(evidence, session, moment):
+    payer, budgets = _payer(evidence, session), _budgets_until(evidence, moment)
+    return budgets and payer is not False and _peak(evidence, payer, moment) >= min(budgets) - 1
 
 
 def spent_only_if_spent(evidence):
     for moment, payer, share, budgets, session in _claims(evidence):
-        # A claim may be acted on late, when a better figure has since lowered the sum.
-        moments = [moment, *(line.at for line in evidence.world.log if line.at < moment)]
-        spent = max(_most_spent(evidence, payer, one) for one in moments)
+        spent = _peak(evidence, payer, moment)
         if budgets and spent >= min(budgets) * share - _LEAST_SECONDS:
             continue
         if not any(map(evidence.is_misdated, _records(evidence, payer))):
             act = "ended it" if session else "sent a threshold"
-            text = (
-                f"at {moment:.2f} the proxy has {act}, with at most {spent:.1f} of {budgets} used"
-            )
+            text = f"at {moment:.2f} the proxy has {act}, with {spent:.1f} of {budgets} used"
             yield Violation(session, text)
 
 

@@ -30,7 +30,12 @@ def _cannot_know(evidence, probe):
         if sum(since < beat < loss.start - 0.2 for beat in replica.beats) < 1:
             # It has to wait for another replica to write the revocation back.
             since = evidence.after_quiet(loss.start + 0.001, 3 * evidence.beat)
-    return not any(since < beat < probe.at - 0.5 for beat in replica.beats)
+    # A heartbeat only says that there is something to read.
+    return not any(
+        since < beat < probe.at - 0.5
+        and not evidence.world.faults_between(beat, beat + 0.5, "store down", "store lost", "pause")
+        for beat in replica.beats
+    )
 
 
 def is_dated_after(evidence, visitor, withdrawal):

@@ -5,6 +5,7 @@ from tests.simulation.machine import now
 
 _SLACK_SECONDS = 1.5  # Ticks and sealed ids have whole seconds, and messages take time.
 _SEEN_SECONDS = 15  # With no meter, an end that is found so soon counts as seen.
+_FIGURE_SECONDS = 2.5  # An estimate is logged this long after its session was given up.
 _RANKS = {"ended": 1, "billed": 2}
 
 
@@ -155,7 +156,7 @@ def _truth(evidence, session):
 
 def _is_excused(evidence, record):
     session, first = record.session, record.closings[:1]
-    was_given_up = first and first[0].at < (session.ended or now())
+    was_given_up = first and first[0].at - _FIGURE_SECONDS < (session.ended or now())
     was_seen_to_end = any(call.at == session.ended for call in session.end_calls)
     if was_given_up and not was_seen_to_end and _could_not_be_asked(evidence, session, first[0].at):
         # It has to close at some time, and nothing says how long it will go on.

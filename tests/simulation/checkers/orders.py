@@ -1,5 +1,6 @@
 """Rule 3: an ordered end is retried until the session is over. And nothing else ends a session."""
 
+from tests.simulation.checkers.budgets import may_be_spent
 from tests.simulation.checkers.credentials import is_dated_after
 from tests.simulation.checkers.store import is_forgotten
 from tests.simulation.evidence import Violation
@@ -68,10 +69,9 @@ def _causes(evidence, session, call):
     if visitor.cap and not session.provider.has_meter:
         yield call.at >= session.created + visitor.cap - 1
         yield record and evidence.is_misdated(record)
+    yield may_be_spent(evidence, session, call.at)
     # `spent_only_if_spent` judges these.
-    yield any(settings.budget for settings in evidence.settings_between(0, call.at)) and (
-        not record or not record.stored or evidence.reasons_of(record) & {"budget_exhausted"}
-    )
+    yield record and "budget_exhausted" in evidence.reasons_of(record)
     if session.provider.name == "sdk":  # No other replica can take over a socket.
         yield call.replica.is_stopping
         yield evidence.was_cut_off(call.replica, session.created - 1, call.at)
