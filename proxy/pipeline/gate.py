@@ -5,7 +5,14 @@ from urllib.parse import parse_qsl
 
 from proxy.accounts.rates import LocalRate
 from proxy.config.schema import Config
-from proxy.errors import ProxyError, forbidden, invalid, no_such_session, unauthorized
+from proxy.errors import (
+    ProxyError,
+    forbidden,
+    invalid,
+    no_such_session,
+    token_expired,
+    unauthorized,
+)
 from proxy.identity.callers import Caller
 from proxy.identity.directory import Directory
 from proxy.identity.revocations import Revocations
@@ -155,7 +162,7 @@ class Gate:
     def _lapse(self, caller: Caller) -> ProxyError | None:
         if self._revoked_at(caller):
             return _revoked(caller)
-        return _expired() if caller.expired else None
+        return token_expired() if caller.expired else None
 
     def _revoked_at(self, caller: Caller) -> float | None:
         self._revocations.note_use(caller)
@@ -174,8 +181,11 @@ class Gate:
             session and is_ending and caller.had(session, revoked + _SPREAD_SECONDS)
         ):
             raise _revoked(caller)
-        if caller.expired and not (session and caller.keeps(session, is_ending)):
-            raise _expired()
+        may_resume = (
+            match.route.creates and match.route.websocket
+        )  # Its `Attempt` checks the expiry.
+        if caller.expired and not (may_resume or (session and caller.keeps(session, is_ending))):
+            raise token_expired()
         return Visit(caller, session)
 
     async def _by_ticket(self, client: Client, match: Match) -> Visit | None:
@@ -216,10 +226,6 @@ def credentials_of(client: Client, query_name: str | None = None) -> list[str]:
     if keys := client.headers.get("x-api-key"):
         offered += keys.split(", ", _MAX_CREDENTIALS)
     return list(dict.fromkeys(filter(None, offered)))[:_MAX_CREDENTIALS]
-
-
-def _expired() -> ProxyError:
-    return unauthorized("The token has expired.")
 
 
 def _revoked(caller: Caller) -> ProxyError:
