@@ -16,6 +16,7 @@ from proxy.devkit.probe import causes
 from proxy.devkit.probe.options import FIRST_PROMPT, Options, http_client
 from proxy.devkit.probe.report import Finding
 from proxy.devkit.probe.sdk_client import Control, Room
+from proxy.devkit.probe.signaling import Refused
 from proxy.devkit.probe.steps import Failure, Progress, despite_cancellation
 from proxy.devkit.probe.trial import Listener, Trial
 from proxy.devkit.probe.viewer import Viewer
@@ -26,7 +27,7 @@ Answers = dict[str, str]
 
 @dataclass(frozen=True)
 class Contact:
-    """Each session has a client token of its own, so the provider caps it even if we die."""
+    """Each session runs under a client token, so the provider caps it even if we die."""
 
     client: httpx.AsyncClient
     url: str
@@ -36,17 +37,16 @@ class Contact:
     patience: float = LONG_CAP - 10
 
     @asynccontextmanager
-    async def session(self, cap: int) -> AsyncIterator[Trial]:
-        async with Trial(
-            self.client, self.url, await self._token(cap), self.options
-        ).running() as t:
-            yield t
+    async def session(self, cap: int, token: str | None = None) -> AsyncIterator[Trial]:
+        trial = Trial(self.client, self.url, token or await self.token(cap), self.options)
+        async with trial.running():
+            yield trial
 
     @asynccontextmanager
     async def sdk_session(self, cap: int) -> AsyncIterator[tuple[Control, Room, Viewer]]:
         """With video flowing."""
         troubles: list[str] = []
-        control, viewer = Control(self.url, await self._token(cap), troubles.append), Viewer()
+        control, viewer = Control(self.url, await self.token(cap), troubles.append), Viewer()
         room = Room(viewer, self.options.keeps_to_loopback(self.url))
         try:
             async with asyncio.timeout(self.options.timeout):
@@ -61,7 +61,7 @@ class Contact:
             await despite_cancellation(control.close())
             await despite_cancellation(room.leave())
 
-    async def _token(self, cap: int) -> str:
+    async def token(self, cap: int) -> str:
         terms = {"expiresIn": cap + 120, "constraints": {"realtime": {"maxSessionDuration": cap}}}
         url, headers = f"{self.url.rstrip('/')}/v1/client/tokens", {"x-api-key": self.api_key}
         try:
@@ -180,6 +180,23 @@ async def vanishing(contact: Contact, cap: int) -> Answers:
     }
 
 
+async def reusing_a_token(contact: Contact, cap: int) -> Answers:
+    """Its two sessions share `cap`. They overlap, as those of two users would."""
+    token = await contact.token(cap // 2)
+    async with contact.session(cap // 2, token) as first:
+        try:
+            async with contact.session(cap // 2, token):
+                await asyncio.sleep(contact.pause)
+                state = await first.signaling.show()
+        except Refused as refusal:
+            if refusal.status >= 500:
+                raise
+            return {"token_reuse": f"refused (HTTP {refusal.status})"}
+    if state.is_success and '"ended"' not in state.text:
+        return {"token_reuse": "works"}
+    return {"token_reuse": "the second session ENDS THE FIRST, so set no cap or budget"}
+
+
 async def leaving_the_room(contact: Contact, cap: int) -> Answers:
     async with contact.sdk_session(cap) as (control, room, _):
         await room.leave()
@@ -206,11 +223,12 @@ TRIALS: list[tuple[Callable[[Contact, int], Awaitable[Answers]], int]] = [
     (reattaching, SHORT_CAP),
     (metering, LONG_CAP),
     (vanishing, LONG_CAP),
+    (reusing_a_token, 2 * SHORT_CAP),
     (leaving_the_room, SHORT_CAP),
     (closing_the_socket, SHORT_CAP),
 ]
 COST = (
-    f"First contact runs {len(TRIALS)} sessions, one at a time. The provider caps each, "
+    f"First contact runs {len(TRIALS) + 1} sessions. The provider caps each, "
     f"so that together they can be billed for about {sum(cap for _, cap in TRIALS)} s at most."
 )
 

@@ -42,6 +42,12 @@ class Created(BaseModel):
     ice_servers: list[Json] | None = None
 
 
+class Refused(Failure):
+    def __init__(self, cause: str, status: int) -> None:
+        super().__init__(cause)
+        self.status = status
+
+
 class Signaling:
     def __init__(self, client: httpx.AsyncClient, base_url: str, api_key: str) -> None:
         self._client = client
@@ -162,7 +168,7 @@ class Signaling:
         return reply
 
     def _refusal(self, reply: httpx.Response) -> Failure:
-        return Failure(causes.of_reply(reply, self._api_key))
+        return Refused(causes.of_reply(reply, self._api_key), reply.status_code)
 
 
 async def negotiate(peer: PeerConnection, offer: RTCSessionDescription, created: Created) -> None:

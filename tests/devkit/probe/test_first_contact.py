@@ -45,6 +45,7 @@ def test_the_command_says_its_cost_and_finds_the_default_readings(simulator, cap
         "after_end": "GET 404, DELETE 404, events 410",
         "figure_after_end": "none",
         "vanished_client": "no end event",
+        "token_reuse": "works",
         "sdk_room_left": "a final figure",
         "sdk_socket_closed": "the video stops",
     }
@@ -59,6 +60,11 @@ def test_the_command_says_its_cost_and_finds_the_default_readings(simulator, cap
 async def test_a_second_subscriber(run, reading):
     found = await run(first_contact.two_subscribers, second_subscriber=reading)
     assert found["second_subscriber"].startswith(reading)
+
+
+async def test_a_token_that_starts_one_session(run):
+    found = await run(first_contact.reusing_a_token, token_starts_one_session=True)
+    assert found == {"token_reuse": "refused (HTTP 401)"}
 
 
 async def test_lost_events_no_ids_and_a_voided_token(run):

@@ -58,6 +58,8 @@ class Account:
 
     def new_session(self, credential: Credential, model: str) -> Session:
         settings, terms = self.settings, credential.terms
+        if settings.token_starts_one_session and self._is_used_up(credential):
+            raise Problem(401, "Unauthorized", "This Decart client token has been used already.")
         if not settings.available:
             detail = f"Decart has no capacity for {model} right now."
             raise Problem(503, "Service unavailable", detail, {"retry-after": "5"})
@@ -71,6 +73,10 @@ class Account:
             raise Problem(422, "Insufficient credits", detail)
         cap = terms.constraints.realtime.maxSessionDuration
         return Session(model, credential.key, settings, cap)
+
+    def _is_used_up(self, credential: Credential) -> bool:
+        owners = (session.owner for session in self.sessions.values())
+        return credential is not self.master and credential.key in owners
 
     def add(self, session: Session) -> None:
         self.sessions[session.id] = session

@@ -30,5 +30,6 @@ class Settings(Body):
     )
     queues_events: bool = True
     fresh_token_voids_old: bool = False
+    token_starts_one_session: bool = False
     event_ids: bool = True
     ends_when_room_empties: bool = True
