@@ -69,7 +69,8 @@ class Service:
     def reconfigure(self, config: Config) -> None:
         """Requests that are under way finish with the parts that they began with."""
         forwarder, upstreams = self._forwarder, upstreams_of(config)
-        sealer = Sealer(secret.get_secret_value() for secret in config.secrets)
+        secrets = (secret.get_secret_value() for secret in config.secrets)
+        sealer = Sealer(secrets, self.sessions.registry.accounts_with(upstreams))
         forwarder.configure(config, sealer)
         known, guarded = (self.directory, self.gate) if self.is_running else (None, None)
         tenants = self.tenants

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from proxy.config import fallbacks
 from proxy.config.sections import KeyMistake
 
 _FLAG = TypeAdapter(bool)
@@ -19,8 +20,11 @@ def between_sections(written: dict[str, Any]) -> Iterator[KeyMistake]:
     for name, tenant in tenants.items():
         for mistake in unknown_upstreams(tenant.get("upstreams"), upstreams):
             yield KeyMistake(f"tenants.{name}.upstreams", mistake)
+    lists = _fallbacks(upstreams)
+    yield from fallbacks.mistakes(upstreams, lists)
     for name, upstream in upstreams.items():
-        users = sum(_uses(tenant, name) for tenant in tenants.values())
+        ways = [name, *(other for other in lists if name in fallbacks.in_order(other, lists))]
+        users = sum(any(_uses(tenant, way) for way in ways) for tenant in tenants.values())
         may_be_stored = not users and written.get("admin_keys")
         if _is_on(upstream.get("dedicated")) and tenants and users != 1 and not may_be_stored:
             message = "exactly one tenant may use it; give each tenant a list of upstreams"
@@ -48,7 +52,10 @@ def _claims(
     written: dict[str, Any], upstreams: dict[str, Any], tenants: dict[str, Any]
 ) -> Iterator[tuple[Hashable, str]]:
     """What only one key may have, and that key."""
+    standbys = {name for names in _fallbacks(upstreams).values() for name in names}
     for name, upstream in upstreams.items():
+        if name in standbys and upstream.get("mount") is None:
+            continue
         yield ("mount", str(upstream.get("mount") or "").rstrip("/")), f"upstreams.{name}.mount"
     for name, tenant in tenants.items():
         for thing, key in tenant_claims(tenant):
@@ -58,6 +65,10 @@ def _claims(
     for key in ("metrics_port", "admin_port"):
         if key in written:
             yield ("port", str(written[key]).strip().lstrip("0")), key
+
+
+def _fallbacks(upstreams: dict[str, Any]) -> fallbacks.Lists:
+    return {name: _texts(upstream.get("fallbacks")) for name, upstream in upstreams.items()}
 
 
 def _sections(value: object) -> dict[str, dict[str, Any]]:

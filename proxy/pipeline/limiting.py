@@ -41,8 +41,11 @@ class Limiter:
         """Counts the request, and only then reads its body."""
         route, owner = call.route, (call.caller.tenant, call.caller.user)
         if route.rate or self._ends_too_often(call):
+            scopes = call.scopes
+            if route.creates and call.upstream.fallbacks:
+                scopes.pop()  # The service's rate is counted for each account that is tried.
             client.extra_headers, refusal = await self._rates.admit(
-                route.rate or "control", call.scopes, call.is_paid
+                route.rate or "control", scopes, call.is_paid
             )
             if refusal:
                 raise refusal

@@ -28,6 +28,7 @@ class SessionRegistry:
         self.upstreams: dict[str, Upstream] = {}  # Removed ones stay, for their live sessions.
         most = config.bounds.streams
         self.places = Pool(f"{most} live sessions", most, little=4)
+        self._paid_by: dict[tuple[str, str], Upstream] = {}
         self._forwarder = forwarder
         self._files: dict[str, int] = {}  # Promised to each session that has a place.
         self._others: WeakValueDictionary[str, TrackedSession] = WeakValueDictionary()
@@ -40,14 +41,34 @@ class SessionRegistry:
             if old and old.config.base_url == upstream.config.base_url:
                 upstream.proven = old.proven
         self.upstreams |= upstreams
+        self._paid_by = {
+            (name, one.name): one for name in upstreams for one in upstreams[name].fallbacks
+        }
         for tracked in self.followed.values():
-            upstream = self.upstreams[tracked.upstream.name]
-            if upstream.provider is tracked.upstream.provider:
-                tracked.upstream = upstream
+            current = self.upstream_of(tracked.session)
+            if current and current.provider is tracked.upstream.provider:
+                tracked.upstream = current
                 self._take_place(tracked)
 
     def share_among(self, tenants: int) -> None:
         self.places.has_rivals = open_files.sessions.has_rivals = tenants > 1
+
+    def accounts_with(self, upstreams: dict[str, Upstream]) -> list[str]:
+        """Those that may be paying for another's session, whatever `fallbacks` says by now."""
+        known = self.upstreams | upstreams
+        names = [name for name, upstream in known.items() if upstream.config.can_fall_back]
+        return names if len(names) > 1 else []
+
+    def upstream_of(self, session: Session) -> Upstream | None:
+        called = self.upstreams.get(session.upstream)
+        if not session.fallback:
+            return called
+        names, account = (session.upstream, session.fallback), self.upstreams.get(session.fallback)
+        if not (called and account and called.provider is account.provider):
+            return account
+        if names not in self._paid_by:
+            self._paid_by[names] = called.paid_by(account)
+        return self._paid_by[names]
 
     def get(self, name: str) -> TrackedSession | None:
         return self.followed.get(name) or self._others.get(name)
@@ -65,7 +86,9 @@ class SessionRegistry:
         """A copy, made from the store's record. None if its upstream or its secret is gone."""
         with suppress(BrokenSeal):
             if upstream := self.upstreams.get(live.facts.upstream):
-                return from_store(live, upstream, self.sealer, now())
+                tracked = from_store(live, upstream, self.sealer, now())
+                tracked.upstream = self.upstream_of(tracked.session) or upstream
+                return tracked
         return None
 
     def take_up(self, live: LiveSession) -> TrackedSession | None:
