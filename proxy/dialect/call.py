@@ -184,6 +184,12 @@ class Call:
         """A copy of text or JSON that no longer shows the provider."""
         return self.upstream.label.json(value, self._all_swaps(session or self.known_session))
 
+    @property
+    def private_values(self) -> list[str]:
+        session = self.known_session
+        sealed = [session.public_id] if session else []
+        return [private for private, _ in self._all_swaps(session)] + sealed
+
     def _all_swaps(self, session: Session | None) -> Swaps:
         swaps = [*self.upstream.secrets, *self._swaps]
         if session:

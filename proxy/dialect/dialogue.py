@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
-from proxy.dialect.outcomes import Connected, Generating, Outcome, Over, Usage
+from proxy.dialect.outcomes import Connected, Failed, Generating, Outcome, Over, Usage
 from proxy.errors import ProxyError
 from proxy.relay.messages import Answer, Forward, Reply
 
@@ -25,7 +25,7 @@ class Inward(NamedTuple):
 
 class Outward(NamedTuple):
     message: str | None
-    outcome: Connected | Generating | Usage | Over | None = None
+    outcome: Connected | Generating | Usage | Over | Failed | None = None
 
 
 class Dialogue(ABC):
@@ -52,3 +52,7 @@ class Dialogue(ABC):
     @abstractmethod
     def closing(self, code: int, reason: str) -> Closing:
         """The provider's close, as the client is to get it."""
+
+    @abstractmethod
+    def explain_close(self, code: int, reason: str) -> Failed | None:
+        """The provider's close for the operator, if it tells of a failure."""

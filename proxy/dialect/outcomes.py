@@ -89,6 +89,14 @@ class Over:
 
 
 @dataclass(frozen=True, slots=True)
+class Failed:
+    """Why the provider refused or ended something, from provider_errors.py. It precedes `Over`."""
+
+    text: str
+    is_gone: bool = False  # It only says that the session is no longer there.
+
+
+@dataclass(frozen=True, slots=True)
 class Undo:
     """To be sent if the reply cannot be handed over."""
 
@@ -116,6 +124,7 @@ Outcome = (
     | Usage
     | Stopping
     | Over
+    | Failed
     | Undo
     | Meanwhile
 )

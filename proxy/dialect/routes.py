@@ -128,6 +128,7 @@ class Provider:
     # proxy, or the client by what it has prepaid. No limit cuts prepaid time short.
     capped_by: Literal["provider", "proxy", "payment"] = "provider"
     has_meter: bool = True  # If not, figures come from the proxy's clock.
+    takes_prompts: bool = True  # If so, its error texts may quote one from any earlier call.
     shares_sessions: bool = False  # Two keys may see one session, under one id.
     # What `check` tells the operator about a tenant's limits that this provider cannot keep.
     caveats: Callable[[Any, TenantConfig], list[str]] = lambda _section, _tenant: []

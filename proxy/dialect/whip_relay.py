@@ -11,6 +11,7 @@ from proxy.config.values import HostPattern, IceHost, origin_of
 from proxy.dialect.call import Call
 from proxy.dialect.locations import resolve
 from proxy.dialect.outcomes import Alive, Outcome, Over, Proof, Sent
+from proxy.dialect.provider_errors import note_refusal
 from proxy.dialect.refusals import ERRORS, any_text, is_page, refused, says_gone
 from proxy.dialect.routes import KIB, Content, Exchange, Replies
 from proxy.dialect.upstream import is_among
@@ -77,6 +78,7 @@ class Relay:
         forward.headers.setdefault("accept", SDP)
         answer = yield from self._send(forward)
         if answer.status == 406 and not (answer.header("location") and _is_sdp(answer)):
+            note_refusal(self.call, answer)
             return refusal(self.call, answer)
         if not (session_url := self._location(answer)):
             yield Sent()

@@ -222,6 +222,7 @@ PROVIDER = Provider(
     refusal=refusal,
     telltales=lambda _: "",
     is_gone=_is_gone,
+    takes_prompts=False,
     check="get",
     end=("delete",),
     capped_by="proxy",

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from proxy.dialect.call import Call
-from proxy.dialect.outcomes import Outcome, Over, Owned, Priced, Stopping
+from proxy.dialect.outcomes import Failed, Outcome, Over, Owned, Priced, Stopping
 from proxy.identity.sessions import Session
 from proxy.sessions import events as on
 from proxy.sessions.registry import SessionRegistry
@@ -24,6 +24,7 @@ class ClientCalls:
         """Only an end waits for the store."""
         name = call.session.fingerprint
         tracked = self._registry.followed.get(name)
+        outcomes = [outcome for outcome in outcomes if not isinstance(outcome, Failed)]
         if not outcomes and (tracked or not is_success or self._registry.is_settled(name)):
             return
         if outcomes == [Over()] and not _speaks_for_session(call):

@@ -1,6 +1,7 @@
 """Performs the traffic that a route's handler describes, and collects what it learns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import TypeVar
@@ -10,6 +11,7 @@ import httpx
 from proxy.config.schema import Config, Egress, TenantConfig
 from proxy.dialect.call import Call
 from proxy.dialect.outcomes import Outcome, Over, Sent
+from proxy.dialect.provider_errors import note_refusal
 from proxy.dialect.routes import Exchange, Listen
 from proxy.dialect.upstream import Upstream
 from proxy.errors import UpstreamFault, bad_reply
@@ -73,7 +75,7 @@ class Forwarder:
                     if may_create:
                         outcomes.append(Sent())
                 if not 200 <= answer.status < 300 and answer.status not in step.expects:
-                    return refuse(call, answer, outcomes)
+                    return refuse(call, answer, outcomes, step)
                 step = interpret(exchange.send, answer)
         except StopIteration as finished:
             reply: Reply = finished.value
@@ -107,10 +109,15 @@ class Forwarder:
         return self._by_way_out[way_out]
 
 
-def refuse(call: Call, answer: Answer, outcomes: list[Outcome]) -> Reply:
+def refuse(
+    call: Call, answer: Answer, outcomes: list[Outcome], sent: Forward | None = None
+) -> Reply:
     """The reply to an answer that is no success."""
     provider = call.upstream.provider
     call.trace.fields["upstream_status"] = answer.status
+    if not (answer.status == 402 and call.asks_price):
+        failed = note_refusal(call, answer, sent)
+        outcomes.append(replace(failed, is_gone=answer.status in (404, 410)))
     if not 400 <= answer.status <= 599:
         raise bad_reply(f"an unexpected status {answer.status}")
     if answer.status == 500:

@@ -38,6 +38,7 @@ class TrackedSession:
     socket_replica: str | None = None  # The replica whose socket it is, if it is one.
     reservation: Reservation | None = None  # Until the store has given its slots to the session.
     hang_up: Callable[[], None] | None = None  # Closes its socket.
+    last_error: str | None = None  # The provider's, as this replica last logged it.
 
     @property
     def name(self) -> str:

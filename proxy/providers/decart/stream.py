@@ -13,7 +13,8 @@ import orjson
 from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Closing, Dialogue, Inward, Outward
 from proxy.dialect.figures import duration
-from proxy.dialect.outcomes import Connected, Generating, Opened, Over, Priced, Usage
+from proxy.dialect.outcomes import Connected, Failed, Generating, Opened, Over, Priced, Usage
+from proxy.dialect.provider_errors import PROMPT_CHARACTERS, note_error
 from proxy.dialect.routes import KIB, Exchange, Route
 from proxy.errors import (
     ProxyError,
@@ -29,6 +30,7 @@ from proxy.providers.decart.terms import choose_model, mint_cap
 from proxy.relay.messages import Forward, Json, Reply, parse_object
 
 _POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
+_NORMAL_CLOSES = (1000, 1005)
 _ID_PREFIX = "socket:"  # The provider names a session late or never, so the proxy names it.
 _FREE_CANDIDATES = 100  # They come one to a message, where HTTP takes them in batches.
 _SMALL_BYTES = 256 * KIB  # A message, less its image.
@@ -74,7 +76,8 @@ class Stream(Dialogue):
         self._query = {"model": provider_model} | _options(call, query)
         self._opened_with: str | None = None
         self._candidates = 0
-        self._has_no_credit = False
+        self._has_no_credit = self._has_given_error = False
+        self._prompts: str | None = ""  # All so far, for the provider may quote any. Or too many.
         # Prompts as the provider got them, and as the client wrote them.
         self._repaired: deque[tuple[str, str]] = deque(maxlen=_AWAITED_ACKS)
         self.tier, self.agent = self._query.get("speed"), self._query.get("user_agent", "")
@@ -107,6 +110,9 @@ class Stream(Dialogue):
             cause = f"Apart from its image, a message may have {_SMALL_BYTES} bytes."
             raise ProxyError(413, "too_large", cause)
         self._call.note(prompt, image)
+        if prompt and self._prompts is not None and prompt not in self._prompts:
+            fits = len(self._prompts) + len(prompt) < PROMPT_CHARACTERS
+            self._prompts = f"{self._prompts} {prompt}" if fits else None
         if steering["type"] == "prompt" and prompt and "\ufffd" in prompt:
             self._repaired.append((prompt, _prompt_as_written(message)))
         if kind in _STEERING:
@@ -131,7 +137,20 @@ class Stream(Dialogue):
         if kind not in _FROM_PROVIDER:
             return Outward(None)
         self.is_connected |= kind in _CONNECTING
-        return Outward(self._text_of(self._public(document)), _meter(document))
+        text = self._text_of(self._public(document))
+        if kind == "error" or document.get("success") is False:
+            self._has_given_error |= kind == "error"
+            return Outward(text, self._explain(document))
+        return Outward(text, _meter(document))
+
+    def explain_close(self, code: int, reason: str) -> Failed | None:
+        if code in _NORMAL_CLOSES or self._has_given_error:  # An error message says more.
+            return None
+        return self._explain(reason, f"close {code}")
+
+    def _explain(self, said: object, label: str = "") -> Failed:
+        prompts = None if self._prompts is None else self._prompts.split()
+        return note_error(self._call, said, label, all_prompts=prompts)
 
     def closing(self, code: int, reason: str) -> Closing:
         fault = self._operators_fault(reason)

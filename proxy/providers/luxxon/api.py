@@ -284,6 +284,7 @@ PROVIDER = Provider(
     refusal=refusal,
     telltales=lambda _: _TELLTALES,
     is_gone=refusals.is_gone,
+    takes_prompts=False,
     check="get",
     end=("cancel", "end", "get"),  # Each is refused in the states that the next is for.
     shares_sessions=True,

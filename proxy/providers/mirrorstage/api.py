@@ -13,6 +13,7 @@ from proxy.config.values import BaseUrl, Seconds
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, seconds_until
 from proxy.dialect.outcomes import Alive, Opened, Over, Stopping, Usage
+from proxy.dialect.provider_errors import note_error
 from proxy.dialect.refusals import ERRORS, is_page, says_gone
 from proxy.dialect.routes import (
     IMAGE_BODY_BYTES,
@@ -80,7 +81,9 @@ def create(call: Call) -> Exchange:
 def show(call: Call) -> Exchange:
     answer = yield call.forward()
     state = answer.json()
-    if (status := state.get("status")) not in ("ended", "expired", "failed"):
+    if (status := state.get("status")) == "failed":
+        yield note_error(call, state, status)
+    if status not in ("ended", "expired", "failed"):
         yield Alive()
     elif (seconds := duration(state.get("gpu_seconds_used"))) is not None:
         yield Over(seconds, status)
@@ -136,6 +139,8 @@ def _rewrite_text(call: Call, text: str) -> str:
         document = parse_json(text)
     except ValueError:
         return str(call.scrub(text))
+    if isinstance(document, dict) and document.get("type") == "error":
+        note_error(call, document)
     public = call.scrub(document)
     return text if public == document else orjson.dumps(public).decode()
 
@@ -177,6 +182,8 @@ def _is_gone(call: Call, answer: Answer) -> bool:
 
 
 def refusal(call: Call, answer: Answer) -> Reply:
+    if call.is_paid and (reason := x402.refusal_in(answer)):
+        note_error(call, reason, str(answer.status))
     return _with_receipt(call, answer, call.scrub(call.error_document(answer)))
 
 
@@ -229,6 +236,7 @@ PROVIDER = Provider(
     refusal=refusal,
     telltales=lambda _: r"mirror[ _-]?stage",
     is_gone=_is_gone,
+    takes_prompts=False,
     check="get",
     end=("delete",),
     capped_by="payment",

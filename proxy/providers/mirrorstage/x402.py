@@ -42,6 +42,15 @@ def headers_for_client(call: Call, answer: Answer, public_url: str) -> Headers:
     return headers
 
 
+def refusal_in(answer: Answer) -> Json | None:
+    """Why a payment was not taken. The body may well be empty."""
+    header = answer.header("payment-response") or answer.header("payment-required")
+    try:
+        return _decode(header) if answer.status == 402 else None
+    except ValueError:
+        return None
+
+
 def _public(call: Call, document: Json, *also_without: str) -> Json:
     # Extensions describe the provider, or are bound to its origin.
     without = ("extensions", "resource", *also_without)

@@ -16,6 +16,7 @@ from proxy.config.values import BaseUrl, Name
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, epoch
 from proxy.dialect.outcomes import Alive, Opened, Over, Priced, Stopping, Usage
+from proxy.dialect.provider_errors import note_error, note_refusal
 from proxy.dialect.routes import KIB, Content, Exchange, Provider, Route, bearer
 from proxy.errors import ProxyError, forbidden
 from proxy.identity.seals import BrokenSeal, Sealer
@@ -108,6 +109,7 @@ def _open(call: Call, body: Json, replay_key: str | None) -> Exchange:
         if (answer := (yield forward)).status != 409:
             break
     if answer.status == 402:
+        note_refusal(call, answer)
         raise _unprocessable(
             "This session is not available now. Ask for less in max_duration_seconds or quality."
         )
@@ -141,6 +143,8 @@ def show(call: Call) -> Exchange:
     seconds = duration((resource.get("usage") or {}).get("billable_seconds"))
     yield from _tier(resource)
     if status in _TERMINAL:
+        if failure := resource.get("failure"):
+            yield note_error(call, failure)
         yield Over(seconds, status, is_billed=True)
     elif status == "ending":
         yield Stopping(seconds)
@@ -272,6 +276,7 @@ PROVIDER = Provider(
     telltales=lambda _: r"protoface|avtr\d|\b(?:org|req|sess|sk_live)_[0-9a-z]{6}",
     verbatim=frozenset(_USERS_OWN),
     is_gone=is_gone,
+    takes_prompts=False,
     check="get",
     end=("end",),
     caveats=_caveats,

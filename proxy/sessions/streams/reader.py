@@ -12,6 +12,7 @@ import httpx
 
 from proxy.dialect.call import Call
 from proxy.dialect.outcomes import Outcome, Over, Usage
+from proxy.dialect.provider_errors import note_error
 from proxy.dialect.routes import EventFeed
 from proxy.errors import ProxyError, UpstreamFault
 from proxy.relay.alarms import Alarm
@@ -198,6 +199,8 @@ class Reader:
                 self._has_counted |= (outcome.seconds or 0) > tracked.state.seconds
                 # Before it is passed on: a client that sees an end may create again at once.
                 await self.context.results.report(call, tracked, outcome)
+            elif event.name == "error" and event.data:
+                await self.context.results.report(call, tracked, note_error(call, event.data))
             elif event.data is not None:
                 # The name alone: data holds candidates, TURN credentials and echoes of the prompt.
                 facts, name = tracked.state.facts, call.scrub(event.name or "message")[:100]
