@@ -16,7 +16,7 @@ class Audience(NamedTuple):
         return f"/v1/{self.name}"
 
 
-_SHARED = [sessions.LIST, sessions.END, usage.TOTALS, revocations.REVOKE]
+_SHARED = [sessions.LIST, sessions.SHOW, sessions.END, usage.TOTALS, revocations.REVOKE]
 
 TENANT = Audience("tenant", _SHARED)
 OPERATOR = Audience(

@@ -183,6 +183,8 @@ def _shown(shape: Any, audience: Audience) -> Any:
     """The shape with the operator's fields, or without them."""
     if isinstance(shape, list):
         return [_shown(shape[0], audience)]
+    if isinstance(shape, tuple):
+        return tuple(_shown(option, audience) for option in shape)
     if not isinstance(shape, dict):
         return shape
     return {

@@ -1,16 +1,20 @@
 """What an operation of these APIs declares, and what its handler is given."""
 
-from collections.abc import Awaitable, Callable, Mapping
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from proxy.dialect.routes import Content
-from proxy.errors import invalid
+from proxy.errors import ProxyError, invalid
 from proxy.identity.seals import BrokenSeal
 from proxy.relay.client import Client
 from proxy.relay.messages import Body, Json, Reply
 from proxy.service import Service
+
+INDEXING_SECONDS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,3 +70,14 @@ class Operation:
 
 def timestamp(time: float, precision: str = "seconds") -> str:
     return datetime.fromtimestamp(time, UTC).isoformat("T", precision).replace("+00:00", "Z")
+
+
+@asynccontextmanager
+async def awaiting_indexes() -> AsyncIterator[None]:
+    """Around a query that first indexes what release 0.2.0 has closed. The work done is kept."""
+    try:
+        async with asyncio.timeout(INDEXING_SECONDS):
+            yield
+    except TimeoutError:
+        cause = "Sessions from before the upgrade are still being indexed. Fewer days may be ready."
+        raise ProxyError(503, "indexing", cause, retry_after=2) from None

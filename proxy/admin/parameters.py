@@ -55,6 +55,7 @@ PARAMETERS = {
     "from": _DAY,
     "to": _DAY,
     "by": _one_of("day", "user", "model"),
+    "state": _one_of("live", "ended"),
     "format": _one_of("json", "csv"),
     "cursor": _text("the `next` of a reply to the same query", 16 * 1024),
     "limit": Parameter(
@@ -109,7 +110,10 @@ def days_of(given: Mapping[str, Any]) -> tuple[str, str]:
     """`from` defaults to the first of `to`'s month, and `to` to the last of this month."""
     next_month = datetime.now(UTC).date().replace(day=28) + timedelta(days=4)
     last = given.get("to") or (next_month - timedelta(days=next_month.day)).isoformat()
-    first = given.get("from") or f"{last[:8]}01"
+    return in_order(given.get("from") or f"{last[:8]}01", last)
+
+
+def in_order(first: str, last: str) -> tuple[str, str]:
     if first > last:
         raise invalid(f"from ({first}) is later than to ({last}).")
     return first, last

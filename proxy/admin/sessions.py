@@ -1,17 +1,18 @@
-"""Who is live, and ending a session."""
+"""Who is live, what has ended, and ending a session."""
 
 import asyncio
 import time
 from contextlib import suppress
 
-from proxy.admin.operations import Inquiry, Operation, timestamp
-from proxy.admin.parameters import PARAMETERS
+from proxy.admin.operations import Inquiry, Operation, awaiting_indexes, timestamp
+from proxy.admin.parameters import PARAMETERS, in_order
 from proxy.dialect.routes import Content
-from proxy.errors import no_such_session
+from proxy.errors import invalid, no_such_session
 from proxy.relay.messages import Json, Reply, json_reply
 from proxy.service import Service
+from proxy.store.indexes import ALL_DAYS
 from proxy.store.interface import StoreDown
-from proxy.store.records import ClosedSession, Facts, LiveSession
+from proxy.store.records import ClosedSession, Entry, Facts, LiveSession, error_note
 
 _DEFAULT_PAGE = 100
 _PATIENCE_SECONDS = 4
@@ -22,6 +23,10 @@ _waiting = 0
 
 async def _list(inquiry: Inquiry) -> Reply:
     user, most = inquiry.given.get("user"), inquiry.given.get("limit", _DEFAULT_PAGE)
+    if inquiry.given.get("state") == "ended":
+        return await _list_ended(inquiry, user, most)
+    if inquiry.given.keys() & {"from", "to"}:
+        raise invalid("from and to are for state=ended.")
     listing = ("sessions", user)
     page, position = await inquiry.service.store.live_sessions(
         inquiry.tenant, user, inquiry.cursor(*listing), most
@@ -30,15 +35,46 @@ async def _list(inquiry: Inquiry) -> Reply:
     return json_reply(200, {"sessions": sessions, "next": inquiry.next(position, *listing)})
 
 
-async def _end(inquiry: Inquiry) -> Reply:
-    service, session = inquiry.service, inquiry.given["session"]
+async def _list_ended(inquiry: Inquiry, user: str | None, most: int) -> Reply:
+    days = in_order(inquiry.given.get("from", ALL_DAYS[0]), inquiry.given.get("to", ALL_DAYS[1]))
+    listing = ("ended", user, *days)
+    async with awaiting_indexes():
+        page, position = await inquiry.service.store.ended_sessions(
+            inquiry.tenant, user, days, inquiry.cursor(*listing), most
+        )
+    sessions = [_closed(inquiry, closed) for closed in page]
+    return json_reply(200, {"sessions": sessions, "next": inquiry.next(position, *listing)})
+
+
+async def _show(inquiry: Inquiry) -> Reply:
+    live, _, closed = await _find(inquiry)
+    if closed:
+        shown = _closed(inquiry, closed) | {"state": "ended"}
+    else:
+        assert live
+        shown = _live(inquiry, live) | {"state": "live"} | inquiry.for_operator(reason=live.ending)
+    if inquiry.is_operator:
+        # The note also has an error that came after the close, or before one by release 0.2.0.
+        kept, note = closed and closed.error, error_note(shown["session"])
+        shown["provider_error"] = kept or await inquiry.service.store.read_note(note)
+    return json_reply(200, shown)
+
+
+async def _find(inquiry: Inquiry) -> Entry:
+    session = inquiry.given["session"]
     if not PARAMETERS["session"].parse(session):
         raise no_such_session()
-    live, _, closed = await service.store.find(session)
-    known = closed or live
+    entry = await inquiry.service.store.find(session)
+    known = entry.closed or entry.live
     if not known or inquiry.tenant not in (None, known.facts.tenant):
         raise no_such_session()
     inquiry.client.trace.fields |= {"session": session, "tenant": known.facts.tenant}
+    return entry
+
+
+async def _end(inquiry: Inquiry) -> Reply:
+    service, session = inquiry.service, inquiry.given["session"]
+    live, _, closed = await _find(inquiry)
     # A session that was given up has an estimate, and may still run.
     if live := live or service.sessions.unended.get(session):
         await service.sessions.order_end(session, "operator" if inquiry.is_operator else "tenant")
@@ -106,15 +142,24 @@ _FACTS = {
 }
 _LIVE = _FACTS | {"ending": bool}
 _CLOSED = _FACTS | {"ended": str, "max_seconds": float, "basis": str, "reason!": str | None}
+_DETAILS = {"state": str, "reason!": str | None, "provider_error!": str | None}
 
 LIST = Operation(
     "sessions",
     "GET",
     "/sessions",
     _list,
-    "List live sessions, with their seconds by the proxy's clock",
-    {200: Content({"sessions": [_LIVE], "next": str | None})},
-    query=("user", "limit", "cursor"),
+    "List live sessions, with their seconds by the proxy's clock, or ended ones, newest first",
+    {200: Content({"sessions": [(_LIVE, _CLOSED)], "next": str | None})},
+    query=("state", "from", "to", "user", "limit", "cursor"),
+)
+SHOW = Operation(
+    "session",
+    "GET",
+    "/sessions/{session}",
+    _show,
+    "Show one session, live or ended",
+    {200: Content((_LIVE | _DETAILS, _CLOSED | _DETAILS))},
 )
 END = Operation(
     "end",

@@ -266,7 +266,10 @@ async def test_the_own_apis_answer_as_described(proxy, document, operator_docume
         http.base_url = f"{proxy.admin_url if is_operator else proxy.url}/v1/{audience}"
         call = Checked(http, with_no_other_fields(described))
         assert (await call("GET", "/sessions?user=ada&limit=1")).json()["sessions"]
+        await call("GET", f"/sessions/{session.fingerprint}", 200)
         await call("DELETE", f"/sessions/{session.fingerprint}", 200)
+        await call("GET", f"/sessions/{session.fingerprint}", 200)
+        assert (await call("GET", "/sessions?state=ended&user=ada")).json()["sessions"]
         await call("DELETE", f"/sessions/{'0' * 20}", 404)
         for query in ("", "by=day", "by=user&limit=1", "by=model"):
             assert (await call("GET", f"/usage?{query}")).json()["rows"]
