@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 from proxy.config.schema import Config
 from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Dialogue
-from proxy.dialect.outcomes import Outcome, Undo
+from proxy.dialect.outcomes import Failed, Outcome, Undo
 from proxy.dialect.routes import EventFeed, Exchange, SocketFeed
 from proxy.errors import ClientLeft, ProxyError, UpstreamFault, token_expired
 from proxy.identity.seals import Sealer
@@ -168,6 +168,8 @@ class Pipeline:
         refusal = await relay_socket(
             client, upstream, feed.forward, call.timeout, frame_bytes, rewrite
         )
+        if text := call.trace.fields.get("provider_error"):  # From one of its messages.
+            self.sessions.runner.errors.keep_soon(call.session.fingerprint, Failed(text))
         return refuse(call, refusal, []) if refusal else None
 
 

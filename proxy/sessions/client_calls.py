@@ -1,5 +1,6 @@
 """What a client's call shows of its session, which this replica may never have heard of."""
 
+import asyncio
 from contextlib import suppress
 from dataclasses import replace
 
@@ -24,7 +25,14 @@ class ClientCalls:
         """Only an end waits for the store."""
         name = call.session.fingerprint
         tracked = self._registry.followed.get(name)
-        outcomes = [outcome for outcome in outcomes if not isinstance(outcome, Failed)]
+        if failures := [outcome for outcome in outcomes if isinstance(outcome, Failed)]:
+            outcomes = [outcome for outcome in outcomes if outcome not in failures]
+            if not failures[-1].is_gone:
+                keeping = self._runner.errors.keep_soon(name, failures[-1])
+                if any(isinstance(outcome, Over) for outcome in outcomes):
+                    await asyncio.shield(keeping)  # So that the close finds it.
+            elif tracked and outcomes:
+                await self._runner.report(call, tracked, failures[-1])
         if not outcomes and (tracked or not is_success or self._registry.is_settled(name)):
             return
         if outcomes == [Over()] and not _speaks_for_session(call):

@@ -86,7 +86,7 @@ class ProviderPoller:
             if (status := reply.status) < 400:
                 return Finding(call, outcomes, None)
             self.obey_retry_after(tracked.upstream, reply.headers)
-        status = call.trace.fields.get("upstream_status", status)
+        status = call.trace.fields.get("provider_error", status)
         return Finding(call, outcomes, f"the provider answered {status}")
 
     def obey_retry_after(self, upstream: Upstream, headers: Headers) -> None:

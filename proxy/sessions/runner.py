@@ -14,9 +14,11 @@ from proxy.accounts import usage
 from proxy.accounts.budgets import Budgets
 from proxy.dialect import outcomes as seen
 from proxy.dialect.call import Call
+from proxy.dialect.provider_errors import safe_reason
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions import rules
+from proxy.sessions.errors import SessionErrors
 from proxy.sessions.events import Event
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.peers import Peers
@@ -52,6 +54,7 @@ class SessionRunner:
         self._peers, self._budgets, self._metrics, self._tasks = peers, budgets, metrics, tasks
         self.streams = Streams(self, registry, store, forwarder, poller, tasks)
         self.timers = Timers[TrackedSession](lambda tracked: self.post(tracked, on.TimerFired()))
+        self.errors = SessionErrors(store, tasks)
         self._awake = monotonic()
 
     # Events in
@@ -74,7 +77,7 @@ class SessionRunner:
             case seen.Alive(lifetime, event_token):
                 event = on.AliveSeen(lifetime, event_token)
             case seen.Over(seconds, reason, source, is_billed, is_settlement, by_clock):
-                reason = reason and call.scrub(reason, tracked.session)[:100]
+                reason = reason and call.scrub(safe_reason(call, reason), tracked.session)[:100]
                 kind = is_billed, is_settlement, by_clock, self.is_budget_spent(tracked)
                 event = on.EndSeen(source or call.route.name, seconds, reason, *kind)
             case seen.Stopping(seconds):
@@ -85,6 +88,8 @@ class SessionRunner:
                 event = on.Created(call.route.name)
             case seen.Generating():
                 event = on.GenerationStarted(call.route.name)
+            case seen.Failed():
+                return await self.errors.report(call, tracked, outcome)
             case seen.Proof(name):
                 return await self._poller.note_proof(tracked.upstream, name)
             case _:

@@ -12,7 +12,7 @@ from websockets.frames import CloseCode
 from proxy.accounts.rates import Rates
 from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Closing, Dialogue
-from proxy.dialect.outcomes import Outcome, Over
+from proxy.dialect.outcomes import Failed, Outcome, Over
 from proxy.dialect.routes import IMAGE_BODY_BYTES
 from proxy.errors import ProxyError
 from proxy.relay.client import Client
@@ -139,6 +139,8 @@ class SocketRelay:
             if closed.rcvd is None:
                 self.stop(Closing(CloseCode.INTERNAL_ERROR))
             else:
+                if failed := self._dialogue.explain_close(closed.rcvd.code, closed.rcvd.reason):
+                    await self._record(failed)
                 code, reason, _ = self._dialogue.closing(closed.rcvd.code, closed.rcvd.reason)
                 self.stop(Closing(*sendable(code, reason, CloseCode.INTERNAL_ERROR)))
 
@@ -186,7 +188,7 @@ class SocketRelay:
     # Settle
 
     async def _record(self, outcome: Outcome) -> None:
-        if self._generation_ended.done():
+        if self._generation_ended.done() and not isinstance(outcome, Failed):
             return
         await self._runner.report(self._call, self._tracked, outcome)
         if not isinstance(self._tracked.state.phase, Creating):
