@@ -114,6 +114,17 @@ class Budgets:
                 return True
         return False
 
+    async def used_up(self, sessions: Collection[Facts]) -> list[Facts]:
+        """Those whose budget has been spent by closed sessions alone."""
+        budgets = {one: self._budgets(one.tenant, one.user, one.started) for one in sessions}
+        amounts = {account: b.seconds for own in budgets.values() for account, b in own.items()}
+        accounts, spent = list(amounts), set[Account]()
+        for start in range(0, len(accounts), _BATCH):
+            batch = accounts[start : start + _BATCH]
+            spends = zip(batch, await self._store.spend(batch, time.time()), strict=True)
+            spent |= {account for account, spend in spends if spend.closed >= amounts[account]}
+        return [one for one in sessions if not spent.isdisjoint(budgets[one])]
+
     def watch(self, facts: Facts) -> None:
         """Call this when a session has begun, ended or been taken over."""
         for account, budget in self._budgets(facts.tenant, facts.user, facts.started).items():
@@ -144,10 +155,9 @@ class Budgets:
             await self._announce(account, watch, spend)
             watch.spend, watch.looked = spend, looked
             if watch.due and spend.live:
+                # A session that nobody has watched may show life, and count in full, at any moment.
                 is_unsure = _reached(budget, spend) < _reached(budget, bound)
-                watch.due = looked + min(
-                    _pause(budget, spend), _RETRY_SECONDS if is_unsure else inf
-                )
+                watch.due = looked + (_RETRY_SECONDS if is_unsure else _pause(budget, bound))
             elif watch.due and self._watched.get(account) is watch:
                 del self._watched[account]
 

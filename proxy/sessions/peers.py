@@ -3,6 +3,7 @@
 import math
 from time import monotonic, time
 
+from proxy.store.interface import FRESH_SECONDS
 from proxy.store.records import Pulse
 
 _REJOIN_SECONDS = 2  # After an outage every heartbeat is stale, and the living need a moment.
@@ -12,10 +13,10 @@ class Peers:
     def __init__(self) -> None:
         self.serving: frozenset[str] = frozenset()  # Not the draining ones.
         self._living: frozenset[str] = frozenset()
-        self._doubted = self._current_from = -math.inf
+        self._updated = self._doubted = self._current_from = -math.inf
 
     def update(self, pulse: Pulse) -> None:
-        self.serving, self._living = pulse.peers, pulse.living
+        self.serving, self._living, self._updated = pulse.peers, pulse.living, monotonic()
 
     def doubt(self) -> None:
         """The store is down or behind, so its heartbeats do not show who has lived."""
@@ -29,6 +30,9 @@ class Peers:
     def is_current(self) -> bool:
         """Whether every living replica has had time to write back what it knows."""
         return monotonic() >= self._current_from
+
+    def is_alive(self, replica: str) -> bool:
+        return replica in self._living and monotonic() < self._updated + FRESH_SECONDS
 
     def is_dead(self, replica: str) -> bool:
         return self.is_current and replica not in self._living

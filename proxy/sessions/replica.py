@@ -65,7 +65,7 @@ class Replica:
         self.budgets = budgets = Budgets(tenants, store, webhooks)
         poller = ProviderPoller(forwarder, store, rates, peers)
         self._saver = saver = SessionSaver(
-            registry, store, recorder, webhooks, budgets, self.unended, tasks
+            registry, store, recorder, webhooks, budgets, self.unended, peers, tasks
         )
         self.runner = runner = SessionRunner(
             registry, store, saver, forwarder, poller, peers, budgets, metrics, tasks
@@ -283,6 +283,9 @@ class Replica:
                 if reason := live.ending or self._access.reason_to_end(*terms):
                     await self._end_unended(live.facts.session, reason)
             await asyncio.sleep(0)
+        not_ordered = [live.facts for live in self.unended.values() if not live.ending]
+        for facts in await self.budgets.used_up(not_ordered):
+            await self._end_unended(facts.session, EXHAUSTED)
 
     async def _end_unended(self, session: str, reason: str) -> None:
         if (live := self.unended.get(session)) and (tracked := self.registry.take_up(live)):

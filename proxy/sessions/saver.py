@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import replace
 
 from proxy.accounts.budgets import Budgets
 from proxy.accounts.recorder import Recorder
@@ -9,16 +10,18 @@ from proxy.accounts.webhooks import Webhooks
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions.events import Event
+from proxy.sessions.peers import Peers
 from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.resumes import Resume, Resumes, Terms
 from proxy.sessions.tasks import Tasks
 from proxy.sessions.tracked import TrackedSession, now, to_store
 from proxy.sessions.unended import Unended
-from proxy.store.interface import Store, StoreDown
+from proxy.store.interface import DEAD_AFTER_SECONDS, Store, StoreDown
 from proxy.store.records import Entry, Facts, LiveSession, Order, Progress
 
 _SLOT_SECONDS = 15  # For which a socket that is not a session yet renews its slots.
 _PROGRESS_SECONDS = 0.25  # Between two writes of running totals.
+_SKEW_SECONDS = 2 * DEAD_AFTER_SECONDS  # No heartbeat of a living replica is so old.
 
 
 class SessionSaver:
@@ -30,12 +33,13 @@ class SessionSaver:
         webhooks: Webhooks,
         budgets: Budgets,
         unended: Unended,
+        peers: Peers,
         tasks: Tasks,
     ) -> None:
         self.has_missed_writes = False
         self._registry, self._store, self._recorder = registry, store, recorder
         self._webhooks, self._budgets, self._unended = webhooks, budgets, unended
-        self._tasks = tasks
+        self._peers, self._tasks = peers, tasks
         self._progress: dict[str, Progress] = {}
         self._is_saving = False
 
@@ -138,7 +142,7 @@ class SessionSaver:
 
     async def _look_up(self, tracked: TrackedSession) -> Event:
         try:
-            entry = await self._store.find(tracked.name)
+            entry = await self._on_our_clock(await self._store.find(tracked.name))
             # A replica of release 0.1.0 leaves the figure of a session that it ends in a note.
             if tracked.state.is_over and not entry.closed:
                 figure = await self._store.read_note(f"ended:{tracked.name}")
@@ -148,3 +152,16 @@ class SessionSaver:
             recent = self._recorder.recent(tracked.name)
             return self.event_of(tracked, Entry()) if recent else on.StoreFailed()
         return self.event_of(tracked, entry)
+
+    async def _on_our_clock(self, entry: Entry) -> Entry:
+        """A record's dates are its owner's, whose heartbeat shows how far our clocks differ."""
+        live, owner, _ = entry
+        if not (live and owner and self._peers.is_alive(owner)):
+            return entry
+        if abs(now().wall - live.watched_until) < _SKEW_SECONDS:
+            return entry
+        beat = await self._store.last_beat(owner)
+        if beat is None or abs(skew := now().wall - beat) < _SKEW_SECONDS:
+            return entry
+        moved = replace(live, begun=live.begun + skew, watched_until=live.watched_until + skew)
+        return entry._replace(live=moved)

@@ -3,8 +3,10 @@
 import httpx
 import pytest
 
+from tests.admin.deployments import days_ago, write_history
 from tests.providers.in_process import InProcess
 from tests.providers.mocked import SDP
+from tests.support.processes import run_command
 from tests.support.proxies import auth, configuration
 from tests.support.waiting import wait_until
 
@@ -56,3 +58,20 @@ def test_past_its_lease_and_a_restart_a_stream_is_still_ended(tmp_path):
         assert [end["reason"] for end in ends(proxy, bob)] == ["revoked"]
         paths = [call.request.url.path for call in deletes.calls]
         assert paths == ["/sessions/ada", "/sessions/bob", "/sessions/bob"]
+
+
+def test_past_its_lease_a_stream_is_ended_once_its_budget_is_spent(tmp_path):
+    config = deployment(tmp_path, trickle=False)
+    config["tenants"]["acme"]["limits"] = {"per_user": {"budget": {"seconds": 100, "per": "month"}}}
+    with InProcess(config) as proxy:
+        ada, bob = (publish(proxy, user) for user in ("ada", "bob"))
+        wait_until(lambda: ends(proxy, ada) and ends(proxy, bob))
+        log = write_history(tmp_path / "log", [("acme", "ada", "m", days_ago(0), 100)])
+        (tmp_path / "proxy.yaml").write_text(proxy.config_path.read_text())
+    assert run_command("load-usage", log, "--config", tmp_path / "proxy.yaml").returncode == 0
+    with InProcess(config) as proxy:
+        deletes = proxy.answer("DELETE", SERVER, 200)
+        proxy.token("acme")  # The first request starts it.
+        (end,) = wait_until(lambda: ends(proxy, ada))
+        assert (end["basis"], end["reason"]) == ("clock", "budget_exhausted")
+        assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"]
