@@ -1,16 +1,24 @@
 """Decart's official Python SDK, unchanged, through the proxy."""
 
+import ast
+import asyncio
+from functools import partial
+
 import pytest
 from decart import DecartClient, WebRTCError
+from livekit import rtc
 
 from proxy.devkit.probe import Options, run_probe
-from tests.support.decart_sdk import python_sdk
-from tests.support.proxies import auth, key_of
+from proxy.devkit.probe.sdk_client import film
+from tests.support.decart_sdk import Call, python_sdk
+from tests.support.proxies import Proxy, auth, key_of
 from tests.support.sdk_rig import (
     BUDGET,
     MODEL,
+    act,
     closing_record,
     deployment,
+    documented_example,
     newest,
     spend_the_budget,
 )
@@ -64,3 +72,28 @@ async def test_the_probe_takes_the_same_path(proxy, decart):
     assert report.billing.billed_seconds == newest(decart)["seconds"]
     [failure] = (await run_probe(proxy.url, "wrong-MARKED", Options(sdk=True))).failures
     assert (failure.name, "unauthorized" in failure.cause) == ("dial", True)
+
+
+async def test_the_documented_example_gets_its_video_and_prompt_back(config, decart, tmp_path):
+    seen, source = Call(), rtc.VideoSource(320, 240)
+    camera = asyncio.create_task(film(source))
+    track = rtc.LocalVideoTrack.create_video_track("camera", source)
+    with Proxy(config | {"storage": f"sqlite:///{tmp_path}/store.db"}) as proxy:
+        names = {
+            "show": seen.tracks.put_nowait,
+            "camera_track": track,
+            "tenant_key": key_of("acme"),
+        }
+        example = documented_example("python", proxy)
+        await eval(compile(example, "example", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), names)
+        try:
+            at_its_cap = partial(act, decart, "end", reason="timeout")
+            for event in (lambda: (proxy.stop(), proxy.start()), at_its_cap):
+                await seen.until_tinted("red")
+                seen.tracks.get_nowait()
+                await asyncio.to_thread(event)
+            await seen.until_tinted("red")
+        finally:
+            await names["call"].disconnect()
+            camera.cancel()
+            await asyncio.gather(camera, *names["tasks"], return_exceptions=True)

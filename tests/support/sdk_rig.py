@@ -1,6 +1,9 @@
-"""What the tests of `/v1/stream` share: a deployment, and a look at its books."""
+"""What the tests of `/v1/stream` share: a deployment, and a look at its usage records."""
+
+import re
 
 from tests.support.offers import OFFER
+from tests.support.processes import ROOT
 from tests.support.proxies import auth, configuration, upstream
 from tests.support.waiting import wait_until
 
@@ -11,6 +14,12 @@ BUDGET = {"seconds": 600, "per": "month"}
 def deployment(simulator, tenants, **settings):
     video = upstream("decart", simulator, models={MODEL: "lucy-2.5"})
     return configuration({"video": video}, tenants, **settings)
+
+
+def documented_example(language, proxy):
+    page = (ROOT / "docs/providers/decart-sdk.md").read_text()
+    [example] = re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    return example.replace("s://rtc.example.com", proxy.url.removeprefix("http"))
 
 
 def newest(simulator):

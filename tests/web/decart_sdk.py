@@ -1,5 +1,6 @@
 """Decart's official JavaScript SDK, unchanged, in a tab that may reach only this machine."""
 
+import re
 import subprocess
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -56,6 +57,12 @@ class SdkTab:
 
     def connect(self, url, key, model, image_bytes=0):
         self.run(_CONNECT, {"url": url, "apiKey": key, "model": model, "imageBytes": image_bytes})
+
+    def run_example(self, example, mint):
+        """`mint` plays the backend. It is called only while the test is calling Playwright."""
+        self.page.route("**/my/token", lambda route: route.fulfill(body=mint()))
+        code = re.sub(r'import (.*) from "@decartai/sdk"', r"const \1 = Decart", example)
+        self.run(f"async () => {{{code}\nwindow.example = {{camera, hangUp, call: () => call}}}}")
 
     def outside_contacts(self):
         return self._outside + self.run("iceServers")

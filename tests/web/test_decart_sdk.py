@@ -1,14 +1,18 @@
 """Decart's official JavaScript SDK, unchanged, in Chromium and through the proxy."""
 
+import time
+
 import pytest
 from playwright.sync_api import Error
 
-from tests.support.proxies import auth
+from tests.support.proxies import Proxy, auth
 from tests.support.sdk_rig import (
     BUDGET,
     MODEL,
+    act,
     closing_record,
     deployment,
+    documented_example,
     newest,
     spend_the_budget,
 )
@@ -81,3 +85,43 @@ def test_a_refusal_stops_it_at_the_first_dial_even_while_it_uploads(sdk, proxy):
     with pytest.raises(Error, match="origin_refused"):
         sdk.connect(proxy.url, proxy.token("elsewhere"), MODEL, image_bytes=10 * 1024 * 1024)
     assert sdk.dials == 1
+
+
+@pytest.mark.parametrize("storage", ["sqlite:///{}/store.db", "memory://"], ids=lambda url: url[:6])
+def test_the_documented_example_gets_its_video_back(sdk, config, decart, tmp_path, storage):
+    minted = []
+
+    def mint():
+        token = proxy.token("acme", expiresIn=3)
+        minted.append(time.time())
+        return token
+
+    def wait_for_video_after(event):
+        wait_until(lambda: time.time() > minted[-1] + 3, what="the token to expire")
+        earlier = newest(decart)["id"]
+        event()
+        wait_until(lambda: sdk.run("true") and newest(decart)["id"] != earlier, 30)
+        wait_until(lambda: sdk.run("true") and newest(decart)["frames"] > 5, what="the camera")
+        sdk.run("example.call().setPrompt('green')")
+        wait_for_colour(sdk.page, "green")
+        sdk.run("example.call().setPrompt('red')")
+        wait_for_colour(sdk.page, "red")
+
+    with Proxy(config | {"storage": storage.format(tmp_path)}) as proxy:
+        sdk.run_example(documented_example("js", proxy), mint)
+        wait_for_colour(sdk.page, "red")
+        wait_for_video_after(lambda: (proxy.stop(), proxy.start()))
+        if storage == "memory://":
+            assert len(minted) == 2
+            return
+        assert len(minted) == 1  # It has resumed.
+        wait_for_video_after(lambda: act(decart, "end", reason="timeout"))
+        assert len(minted) == 2
+
+        wait_until(lambda: time.time() > minted[-1] + 3)
+        session = sdk.run("example.call().sessionId")
+        proxy.http.delete(f"/v1/tenant/sessions/{session}", headers=auth("acme"))
+        wait_until(lambda: sdk.run("example.call().getConnectionState()") == "disconnected")
+        closing_record(proxy, session)
+        assert sdk.run("example.hangUp(), example.camera.active") is False
+        assert len(minted) == 2
