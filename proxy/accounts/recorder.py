@@ -8,7 +8,7 @@ from itertools import islice
 import orjson
 
 from proxy.accounts.webhooks import Webhooks
-from proxy.store.history import merged
+from proxy.store.history import merged, with_terms
 from proxy.store.interface import Store, StoreDown
 from proxy.store.packing import PackedHistory, pack, pack_history, unpack_history
 from proxy.store.records import ClosedSession, Closing, History
@@ -58,7 +58,7 @@ class Recorder:
     async def flush(self) -> None:
         """Records the closes that were kept in an outage. Raises StoreDown."""
         while batch := list(islice(self._pending.items(), _BATCH)):
-            await asyncio.gather(*(self._record(*pending) for pending in batch))
+            await asyncio.gather(*(self._record_late(*pending) for pending in batch))
 
     async def write_back(self) -> None:
         """Offers all that it remembers to a store that is behind. Raises StoreDown."""
@@ -75,6 +75,17 @@ class Recorder:
         except StoreDown:
             self._keep(closed, announce_start)
             await self._store.release(closed.facts.session, slots)
+
+    async def _record_late(self, closed: ClosedSession, announce_start: bool) -> None:
+        """In the outage, only its sealed id may have told of it. The store has its real terms."""
+        if closed.facts.is_guess or not closed.facts.terms:
+            live = (await self._store.find(session := closed.facts.session)).live
+            if live and live.facts.terms != closed.facts.terms:
+                known = (
+                    with_terms(one, live.facts.terms) for one in (*self._history(session), closed)
+                )
+                self._remember(session, merged(known))
+        await self._record(closed, announce_start)
 
     async def _record(
         self, closed: ClosedSession, announce_start: bool, slots: tuple[str, ...] = ()

@@ -3,6 +3,7 @@
 import time
 from datetime import UTC, datetime
 
+from proxy.store.credits import as_number, cost_of
 from proxy.store.records import ClosedSession, Facts, LiveSession
 from proxy.telemetry.logs import write_now
 
@@ -25,12 +26,14 @@ def record_end(closed: ClosedSession, source: str, cap: float | None) -> None:
     """An estimate has null `seconds`, so that no reader can take it for a final figure."""
     ended = datetime.fromtimestamp(closed.ended, UTC).isoformat(timespec="milliseconds")
     more: dict[str, object] = {"basis": closed.basis, "ended": ended.replace("+00:00", "Z")}
+    credits = as_number(cost_of(closed))
     if closed.basis == "estimate":
         more |= {"min_seconds": closed.seconds, "unwatched_seconds": closed.unwatched}
-        _write(closed.facts, "ended", None, source, closed.max_seconds, closed.reason, **more)
+        most = closed.max_seconds
+        _write(closed.facts, "ended", None, source, most, closed.reason, credits, **more)
     else:
         phase = "billed" if closed.is_billed else "ended"
-        _write(closed.facts, phase, closed.seconds, source, cap, closed.reason, **more)
+        _write(closed.facts, phase, closed.seconds, source, cap, closed.reason, credits, **more)
 
 
 def _write(
@@ -40,6 +43,7 @@ def _write(
     source: str,
     max_seconds: float | None,
     reason: str | None,
+    credits: float | None = None,
     **more: object,
 ) -> None:
     write_now(
@@ -58,4 +62,19 @@ def _write(
         max_seconds=max_seconds,
         reason=reason,
         **more,
+        **_terms(facts),
+        reference=facts.reference,
+        credits=credits,
     )
+
+
+def _terms(facts: Facts) -> dict[str, object]:
+    """Every record has them, so that any one is enough to work out a charge."""
+    if not (terms := facts.terms):
+        return {}
+    return {
+        "price": as_number(terms.rate),
+        "round_up_seconds": terms.round_up_seconds or None,
+        "prepaid": ",".join(terms.prepaid) or None,
+        "price_guessed": terms.is_guess,
+    }

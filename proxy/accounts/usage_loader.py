@@ -7,15 +7,16 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import Literal
 
-from proxy.accounts import webhook_deliveries
 from proxy.accounts.scopes import scope_keys
 from proxy.accounts.usage_history import history_of
-from proxy.accounts.usage_reader import Record
+from proxy.accounts.usage_reader import VERSIONS, Record
 from proxy.accounts.usage_totals import Delivered, Session, Totals, at_least
 from proxy.store.interface import Store
-from proxy.store.records import LiveSession, Progress
+from proxy.store.records import LiveSession, Progress, TopUp
 
-Result = Literal["added", "corrected", "known", "entered", "live", "unbounded", "expired"]
+Result = Literal[
+    "added", "corrected", "known", "entered", "live", "unbounded", "expired", "charged", "granted"
+]
 
 LOADED_NOTE = "usage-loaded"  # When it changes, replicas look at their budgets again.
 OWNER = "load-usage"  # It has no heartbeat, so a replica adopts its sessions.
@@ -27,23 +28,32 @@ async def load_records(store: Store, records: Iterable[Record]) -> Counter[Resul
     """Takes parsed log lines of any kind."""
     totals = Totals()
     for record in records:
-        if record.get("event") in ("usage", webhook_deliveries.EVENT):
+        if record.get("event") in VERSIONS:
             totals.add(record)
     return await load(store, totals)
 
 
 async def load(store: Store, totals: Totals) -> Counter[Result]:
     results: Counter[Result] = Counter()
-    names = list(totals.sessions)
+    names, grants = list(totals.sessions), list(totals.grants)
+    # Grants come first, and those that take credit back last, so that no session is ended early.
+    await _restore(store, [one for one in grants if one.credits > 0], results)
     for start in range(0, len(names), _AT_ONCE):
         loads = (
             _load(store, totals.sessions[name], totals.deliveries.get(name, ()))
             for name in names[start : start + _AT_ONCE]
         )
         results.update(await asyncio.gather(*loads))
-    if results.keys() & {"added", "corrected", "entered"}:
+    await _restore(store, [one for one in grants if one.credits < 0], results)
+    if results.keys() & {"added", "corrected", "entered", "charged", "granted"}:
         await store.write_note(LOADED_NOTE, secrets.token_hex(8), 3600)
     return results
+
+
+async def _restore(store: Store, grants: list[TopUp], results: Counter[Result]) -> None:
+    for start in range(0, len(grants), _AT_ONCE):
+        steps = (store.grant(one, is_restored=True) for one in grants[start : start + _AT_ONCE])
+        results.update("granted" for result in await asyncio.gather(*steps) if result == "added")
 
 
 async def _load(store: Store, session: Session, deliveries: Collection[Delivered]) -> Result:
@@ -64,7 +74,7 @@ async def _load(store: Store, session: Session, deliveries: Collection[Delivered
     history = history_of(session, best, deliveries, entry.closed)
     closing = await store.merge(history, None, (), lambda _: ())
     if not closing.history:
-        return "expired"
+        return "charged" if best.facts.is_prepaid else "expired"
     return "added" if closing.is_first else "corrected" if closing.replaced else "known"
 
 

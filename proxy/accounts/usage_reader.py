@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from proxy.accounts import grants
 from proxy.accounts import webhook_deliveries as deliveries
 from proxy.accounts.log_files import maybe_documents, read_entries
 from proxy.accounts.log_wrappers import (
@@ -23,13 +24,14 @@ Record = dict[str, Any]
 _MARK = re.compile(
     r"""event(?:\\*["']+ *(?::|=>) *\\*["']+|: ["']?)usage\b|\busage +v=\d"""
     r"""|phase[\\"]+: ?[\\"]+(?:started|running|ended|billed)[\\"]+, ?[\\"]+tenant"""
+    r"""|event(?:\\*["']+ *(?::|=>) *\\*["']+|: ["']?)credit_granted\b|\bcredit_granted +v=\d"""
 )
 _HEAD = re.compile(r'\{"time":"[^"]*","level":"\w+","event":"(\w+)"')
 # How a record begins, with each digit as 0, and how a pager or journalctl marks a cut.
 _RECORD_HEAD = '{"time":"0000-00-00T00:00:00.000000Z","level":"info","event":"usage'
 _CUT = re.compile(r"…|\.\.\.|>?\s*$")
 _DAMAGED = "skipped a usage record that is damaged, or inside unknown text"
-_EVENTS = ("usage", deliveries.EVENT)
+VERSIONS = {"usage": VERSION, deliveries.EVENT: deliveries.VERSION, grants.EVENT: grants.VERSION}
 _TERMINAL_HEAD = re.compile(r"\d\d:\d\d:\d\d \[\w+ *\] (\w+) *")
 _TERMINAL_FIELD = re.compile(
     r"""(\w+)=('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\{[^{}]*\}|[\w.+-]+)(?:\s+|$)"""
@@ -41,8 +43,8 @@ _MOST_HELD = 4 * 1024 * 1024  # Characters of unfinished lines.
 def read_records(name: str, damaged: Callable[[str], None], take: Callable[[Record], None]) -> int:
     """Gives `take` each record of a file, or of standard input for `-`, and counts them.
 
-    It also gets the lines on delivered webhooks, which are not counted. A line that may stand for
-    a record and cannot be used goes to `damaged`, as `file:line: cause`.
+    Grants are records too. Lines on delivered webhooks are given, but not counted. A line that
+    may stand for a record and cannot be used goes to `damaged`, as `file:line: cause`.
     """
     return _Reader(name, damaged, take).read()
 
@@ -84,13 +86,13 @@ class _Reader:
         return False
 
     def _open_text(self, text: str) -> bool:
-        if (head := _HEAD.match(text)) and head[1] != deliveries.EVENT and "usage" not in text:
+        if (head := _HEAD.match(text)) and head[1] not in VERSIONS and "usage" not in text:
             return self._suspect(text) if "phase" in text else True  # Most of the proxy's log.
         bare = text if text.startswith('{"') else without_prefixes(text)
         if isinstance(bare, Piece):
             return self._open_piece(bare)
         if head := _TERMINAL_HEAD.match(bare):
-            return head[1] not in _EVENTS or self._open_terminal_record(bare, head)
+            return head[1] not in VERSIONS or self._open_terminal_record(bare, head)
         if cause := maybe_gap(bare):
             return self._report(cause)
         if _is_cut_in_its_head(bare):
@@ -104,6 +106,8 @@ class _Reader:
             # Google moves a line's time to the envelope.
             return self._accept(document if "time" in document else {**document, "time": time})
         if event == deliveries.EVENT and document.keys() >= {"v", "session"}:
+            return self._accept(document)
+        if event == grants.EVENT and not {"v", "credits"}.isdisjoint(document):
             return self._accept(document)
         if cause := maybe_gap(document):
             return self._report(cause)
@@ -150,15 +154,15 @@ class _Reader:
                     self._open_piece(Piece(source, text, is_last=True))
 
     def _accept(self, record: Record) -> bool:
-        is_usage = record.get("event") != deliveries.EVENT
+        event = record.get("event", "usage")
         try:
-            if record["v"] > (VERSION if is_usage else deliveries.VERSION):
+            if record["v"] > VERSIONS[event]:
                 message = f"a record of version {record['v']}; use a newer signaling-proxy"
                 raise UsageError(f"{self._name}:{self._number}: {message}")
             self._take(record)
         except (ValueError, TypeError, LookupError, OverflowError):
             return self._report()
-        self._count += is_usage
+        self._count += event != deliveries.EVENT
         return True
 
     def _suspect(self, text: str) -> bool:

@@ -9,9 +9,10 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 from typing import NamedTuple, get_args
 
-from proxy.accounts import webhook_deliveries
+from proxy.accounts import grants, webhook_deliveries
 from proxy.accounts.usage_reader import Record
-from proxy.store.records import Basis, ClosedSession, Facts
+from proxy.store.credits import MOST, credits_of, surest
+from proxy.store.records import Basis, ClosedSession, Facts, Terms, TopUp
 
 _IS_FINAL = {"started": False, "running": False, "ended": True, "billed": True}
 
@@ -95,11 +96,13 @@ class Total:
     open_sessions: int = 0
     open_min_seconds: Decimal = Decimal()
     open_max_seconds: Decimal | None = Decimal()
+    credits: Decimal = Decimal()  # With the open sessions, at their lower bounds.
 
     def add(self, session: Session) -> None:
         outcome = session.outcome()
         # Through text, so that 0.1 and 0.2 make 0.3.
         seconds = Decimal(str(outcome.seconds if outcome else session.running))
+        self.credits += Decimal(credits_of(session.facts, float(seconds))) / 1000
         if outcome and outcome.basis != "estimate":
             self.sessions += 1
             self.seconds += seconds
@@ -121,11 +124,15 @@ class Totals:
         self._first_day, self._last_day, self._tenants = first_day, last_day, tenants
         self.sessions: dict[str, Session] = {}
         self.deliveries: dict[str, list[Delivered]] = {}  # By session.
+        self.grants: set[TopUp] = set()
 
     def add(self, record: Record) -> None:
         """Raises ValueError, TypeError or KeyError, and changes nothing, if it is malformed."""
         if record.get("event") == webhook_deliveries.EVENT:
             self._add_delivery(record)
+            return
+        if record.get("event") == grants.EVENT:
+            self._add_grant(record)
             return
         started = _moment(record["started"])
         facts = _facts(record, int(started.timestamp()))
@@ -166,6 +173,14 @@ class Totals:
             totals[tuple(map(session.column, columns))].add(session)
         return dict(sorted(totals.items(), key=lambda item: [name or "" for name in item[0]]))
 
+    def _add_grant(self, record: Record) -> None:
+        tenant, name, user = (_name(record[key]) for key in ("tenant", "id", "user"))
+        credits, day = _thousandths(record["credits"]), _moment(record["at"]).date()
+        if not (tenant and name and credits):
+            raise ValueError
+        if self._first_day <= day <= self._last_day and tenant in (self._tenants or [tenant]):
+            self.grants.add(TopUp(tenant, name, user, credits))
+
     def _add_delivery(self, record: Record) -> None:
         seconds, basis, rank = _figure(record["seconds"]), record["basis"], record.get("rank")
         if seconds is None or basis not in get_args(Basis) or rank not in (None, 0, 1, 2):
@@ -199,7 +214,24 @@ def _facts(record: Record, started: int) -> Facts:
     user, upstream, model, tier = (
         _name(record.get(key)) for key in ("user", "upstream", "model", "tier")
     )
-    return Facts(session, tenant, user, upstream or "", model, tier, started)
+    return Facts(session, tenant, user, upstream or "", model, tier, started, _terms(record))
+
+
+def _terms(record: Record) -> Terms | None:
+    if record.get("price") is None:
+        return None
+    rate, step = _thousandths(record["price"]), int(_figure(record.get("round_up_seconds")) or 0)
+    prepaid = tuple(filter(None, (_name(record.get("prepaid")) or "").split(",")))
+    if rate < 0 or not set(prepaid) <= {"tenant", "user" if record.get("user") else "tenant"}:
+        raise ValueError
+    reference, is_guess = _name(record.get("reference")), record.get("price_guessed") is True
+    return Terms(rate, step, prepaid, reference, is_guess)
+
+
+def _thousandths(value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) * 1000 > MOST:
+        raise ValueError
+    return round(value * 1000)
 
 
 def _merged(known: Facts, new: Facts) -> Facts:
@@ -210,6 +242,7 @@ def _merged(known: Facts, new: Facts) -> Facts:
         model=known.model or new.model,
         tier=known.tier or new.tier,
         started=min(known.started, new.started),
+        terms=surest(known.terms, new.terms),
     )
 
 

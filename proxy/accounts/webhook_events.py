@@ -9,6 +9,7 @@ from typing import NamedTuple
 import orjson
 
 from proxy.config.schema import WebhookEvent
+from proxy.store.credits import as_number, cost_of
 from proxy.store.records import Account, ClosedSession, Facts
 
 VERSION = 1
@@ -35,6 +36,8 @@ def corrected(
         **_outcome(after),
         "previous_seconds": _figure(before.seconds),
         "difference": _figure(after.seconds - before.seconds),
+        "previous_credits": as_number(cost_of(before)),
+        "credits_difference": as_number(cost_of(after) - cost_of(before)),
     }
     # A session can be corrected twice, and a receiver must not take the second for a repeat.
     subject: list[object] = [after.facts.session, after.basis, _figure(after.seconds)]
@@ -98,6 +101,7 @@ def _whose(facts: Facts) -> dict[str, object]:
         "model": facts.model,
         "tier": facts.tier,
         "started": _time(facts.started, "seconds"),
+        "reference": facts.reference,
     }
 
 
@@ -110,6 +114,7 @@ def _outcome(closed: ClosedSession) -> dict[str, object]:
         "basis": closed.basis,
         "reason": closed.reason,
         "rank": closed.worth[0],
+        "credits": as_number(cost_of(closed)),
     }
 
 

@@ -24,6 +24,7 @@ _FIGURES = {
     "open_sessions": int,
     "open_min_seconds": float,
     "open_max_seconds": float,
+    "credits": float,
 }
 BUDGET = ({"seconds": int, "per": str, "used": float, "resets_at": str}, NoneType)
 

@@ -24,6 +24,7 @@ _RESULTS: dict[Result, str] = {
     "live": "Left out, as they may still be live",
     "unbounded": "Left out, with neither an end nor a cap",
     "expired": "Left out, as older than usage_retention_days",
+    "charged": "Counted only in balances, as older than usage_retention_days",
 }
 
 
@@ -39,10 +40,12 @@ def run(arguments: argparse.Namespace) -> int:
     logs.configure("error", sys.stderr.buffer)
     totals, status = read_logs(arguments)
     results = asyncio.run(_load(config, totals))
-    print(f"Sessions in the logs: {results.total()}")
+    print(f"Sessions in the logs: {len(totals.sessions)}")
     for result, meaning in _RESULTS.items():
         if results[result] or result == "added":
             print(f"  {meaning}: {results[result]}")
+    if totals.grants:
+        print(f"Grants in the logs: {len(totals.grants)}\n  Added: {results['granted']}")
     return status
 
 

@@ -10,7 +10,7 @@ from proxy.accounts.usage_totals import Total, Totals
 from proxy.errors import UsageError
 
 _SHOWN_WARNINGS = 10
-_GROUPS = ["tenant", "day", "user", "model", "tier", "upstream", "session"]
+_GROUPS = ["tenant", "day", "user", "model", "tier", "upstream", "reference", "session"]
 _OF_A_SESSION = [
     "started",
     "session",
@@ -92,7 +92,7 @@ def read_logs(arguments: argparse.Namespace) -> tuple[Totals, int]:
             _warn(f"{name}: no usage record was found in it")
     if damaged > _SHOWN_WARNINGS:
         _warn(f"{damaged} lines in all are damaged or stand for missing text")
-    if not totals.sessions and barren < len(arguments.files):
+    if not (totals.sessions or totals.grants) and barren < len(arguments.files):
         _warn(f"no usage record was found for these days{' and tenants' * bool(arguments.tenant)}")
     if (damaged or barren) and not arguments.allow_gaps:
         print("error: the totals may be short; --allow-gaps accepts that", file=sys.stderr)

@@ -14,6 +14,7 @@ from proxy.store.history import Announce
 from proxy.store.interface import ONCE_SECONDS, StoreDown
 from proxy.store.records import (
     Account,
+    Balance,
     ClosedSession,
     Closing,
     Entry,
@@ -51,6 +52,7 @@ class Fallback:
         self._owed: deque[Callable[[], Awaitable[object]]] = deque()
         self._forgotten = 0
         self._spends: OrderedDict[Account, Spend] = OrderedDict()
+        self._balances: OrderedDict[Account, Balance] = OrderedDict()
 
         self.is_shared = store.is_shared
         self.find = self._guarded(store.find)
@@ -63,6 +65,7 @@ class Fallback:
         self.retire = self._guarded(store.retire)
         self.last_beat = self._guarded(store.last_beat)
         self.live_sessions = self._guarded(store.live_sessions)
+        self.grant = self._guarded(store.grant)
         self.usage = self._guarded(store.usage)
         self.closed_sessions = self._guarded(store.closed_sessions)
         self.ended_sessions = self._guarded(store.ended_sessions)
@@ -213,12 +216,18 @@ class Fallback:
             known = [self._spends.get(account, Spend(0, 0)) for account in accounts]
             since = await self._stand_in.spend(accounts, now)
             return [Spend(*map(add, old, new)) for old, new in zip(known, since, strict=True)]
-        for account, spend in zip(accounts, spends, strict=True):
-            self._spends[account] = spend
-            self._spends.move_to_end(account)
-        while len(self._spends) > _KNOWN_SPENDS:
-            self._spends.popitem(last=False)
-        return spends
+        return _remember(self._spends, accounts, spends)
+
+    async def balances(self, accounts: Sequence[Account], now: float) -> list[Balance]:
+        """In an outage it is like `spend`, but one that was never read is not taken for 0."""
+        try:
+            balances = await self._try(self._store.balances, accounts, now)
+        except StoreDown:
+            if self._refuses or any(account not in self._balances for account in accounts):
+                raise
+            since = await self._stand_in.balances(accounts, now)
+            return list(map(_continued, (self._balances[one] for one in accounts), since))
+        return _remember(self._balances, accounts, balances)
 
     async def _close_in_stand_in(self, closed: ClosedSession) -> None:
         live, owner, _ = await self._stand_in.find(closed.facts.session)
@@ -284,3 +293,21 @@ class Fallback:
             if isinstance(result, Outage):
                 self._owed.extendleft(reversed(steps[position:]))
                 raise result
+
+
+def _remember(
+    known: OrderedDict[Account, _T], accounts: Sequence[Account], answers: list[_T]
+) -> list[_T]:
+    for account, answer in zip(accounts, answers, strict=True):
+        known[account] = answer
+        known.move_to_end(account)
+    while len(known) > _KNOWN_SPENDS:
+        known.popitem(last=False)
+    return answers
+
+
+def _continued(known: Balance, since: Balance) -> Balance:
+    return Balance(*map(add, known, since))._replace(
+        rate=max(known.rate, since.rate),
+        round_up_seconds=max(known.round_up_seconds, since.round_up_seconds),
+    )

@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
-from proxy.store.packing import PackedHistory, unpack_history
-from proxy.store.records import ClosedSession, Closing, History, Message
+from proxy.store.credits import surest
+from proxy.store.packing import PackedHistory, surcharge_in, unpack_history
+from proxy.store.records import ClosedSession, Closing, History, Message, Terms
+from proxy.store.totals import Total, change_between, total_of
 
 Announce = Callable[[History], Sequence[Message]]  # All the messages that tell of a history.
 
@@ -15,14 +18,22 @@ def merged(figures: Iterable[ClosedSession]) -> History:
     """Keeps each figure that is worthier than all with an earlier stamp.
 
     So the result is the same in any order and under repetition. Figures with no stamp come last.
+    All get the surest terms that any of them has.
     """
     kept: list[ClosedSession] = []
-    for figure in sorted(figures, key=lambda one: (one.stamp is None, one.stamp or 0)):
+    figures = sorted(figures, key=lambda one: (one.stamp is None, one.stamp or 0))
+    for figure in figures:
         if not kept or figure.worth > kept[-1].worth:
             if kept and figure.stamp is not None and figure.stamp == kept[-1].stamp:
                 kept.pop()
             kept.append(figure)
+    if len(terms := dict.fromkeys(one.facts.terms for one in figures)) > 1:
+        return tuple(with_terms(one, reduce(surest, terms)) for one in kept)
     return tuple(kept)
+
+
+def with_terms(figure: ClosedSession, terms: Terms | None) -> ClosedSession:
+    return replace(figure, facts=replace(figure.facts, terms=terms))
 
 
 def stamped(history: History, now: int) -> History:
@@ -41,6 +52,11 @@ class Rewrite(NamedTuple):
     after: History
     withdrawn: Sequence[Message]  # Discarded first, as a new message may have the same id.
     posted: Sequence[Message]
+
+    @property
+    def change(self) -> Total:
+        surcharge = total_of(self.after[-1]).surcharge - surcharge_in(self.expected)
+        return change_between(self.before[-1], self.after[-1])._replace(surcharge=surcharge)
 
 
 class Histories(ABC):
@@ -84,12 +100,13 @@ class Histories(ABC):
                 return found
             before = unpack_history(found)
             # The totals are kept by the stored facts, so those stay.
-            facts, error = before[0].facts, before[0].error
+            facts, error = replace(before[0].facts, terms=history[0].facts.terms), before[0].error
             offered = (replace(one, facts=facts, error=error or one.error) for one in history)
             after = stamped(merged([*before, *offered]), self._now())
-            if after == before and all(
+            is_same = after == before and all(
                 new.stamp == old.stamp for new, old in zip(after, before, strict=True)
-            ):
+            )
+            if is_same and surcharge_in(found) == total_of(after[-1]).surcharge:
                 return Closing(False, None, before)
             said, to_say = announce(before), announce(after)
             withdrawn = [message for message in said if message not in to_say]

@@ -12,6 +12,7 @@ from proxy.errors import ProxyError
 from proxy.store.history import Announce
 from proxy.store.records import (
     Account,
+    Balance,
     Breakdown,
     Claim,
     ClosedSession,
@@ -19,6 +20,7 @@ from proxy.store.records import (
     Column,
     Delivery,
     Entry,
+    Granting,
     Grouping,
     History,
     Kind,
@@ -31,6 +33,7 @@ from proxy.store.records import (
     Quota,
     Record,
     Spend,
+    TopUp,
     UsageRow,
     Window,
 )
@@ -55,9 +58,9 @@ class StoreDown(ProxyError):
 
 
 class Store(Protocol):
-    """While the store is down, `count`, `reserve` and `spend` follow `storage_failure`. `release`,
-    `hold`, notes and `post` are kept for when it is back, and `suspects` knows the slots that were
-    taken meanwhile. Everything else raises StoreDown."""
+    """While the store is down, `count`, `reserve`, `spend` and `balances` follow
+    `storage_failure`. `release`, `hold`, notes and `post` are kept for when it is back, and
+    `suspects` knows the slots that were taken meanwhile. Everything else raises StoreDown."""
 
     is_shared: bool  # Whether other processes may use it too.
 
@@ -153,7 +156,8 @@ class Store(Protocol):
 
         The first close frees its slots, and tells the owner `closed` unless that is `replica`. A
         later one adds its figure if that is of more `worth`. The messages are posted if the figure
-        is stored. A session that started before the days which are kept is only freed.
+        is stored. A session that started before the days which are kept is only freed, and
+        charged to its balances.
         """
 
     async def merge(
@@ -190,6 +194,11 @@ class Store(Protocol):
 
     async def spend(self, accounts: Sequence[Account], now: float) -> list[Spend]:
         """What the sessions that started in each period have used."""
+
+    async def balances(self, accounts: Sequence[Account], now: float) -> list[Balance]: ...
+
+    async def grant(self, top_up: TopUp, *, is_restored: bool = False) -> Granting:
+        """Adds it once. Its id must be new, unless it was acknowledged before and `is_restored`."""
 
     async def live_sessions(
         self, tenant: str | None, user: str | None, cursor: str | None, most: int

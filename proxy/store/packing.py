@@ -4,12 +4,13 @@ The JSON lists are format 2. Release 0.2.0 reads them by position, so they can n
 adds `more` to each session: a JSON object, whose reader ignores the keys that it does not know.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import orjson
 
-from proxy.store.records import ClosedSession, Facts, History, LiveSession, Record
-from proxy.store.totals import milliseconds
+from proxy.store.records import ClosedSession, Facts, History, LiveSession, Record, Terms
+from proxy.store.totals import milliseconds, total_of
 
 # The fields that go in `more`. Each is left out while it is None.
 _MORE_OF_LIVE = ("cap",)
@@ -30,7 +31,7 @@ def pack(value: object) -> str:
 def pack_live(live: LiveSession) -> tuple[str, str]:
     """The record and `more`. The parts that other replicas may change are in neither."""
     record = [_facts(live.facts), live.begun, live.slots, live.sealed]
-    return pack(record), pack(_named(live, _MORE_OF_LIVE))
+    return pack(record), pack(_named(live, _MORE_OF_LIVE) | _more_of_facts(live.facts))
 
 
 def unpack_live(
@@ -38,31 +39,36 @@ def unpack_live(
 ) -> LiveSession:
     """`total` and `watched_until` are in milliseconds."""
     facts, begun, slots, sealed = orjson.loads(record)
+    named = orjson.loads(more or "{}")
     return LiveSession(
-        Facts(*facts),
+        _unpack_facts(facts, named),
         begun,
         tuple(slots),
         sealed,
         ending,
         seconds=total / 1000,
         watched_until=max(begun, watched_until / 1000),
-        **_known(orjson.loads(more or "{}"), _MORE_OF_LIVE),
+        **_known(named, _MORE_OF_LIVE),
     )
 
 
 def pack_history(history: History) -> PackedHistory:
     figures = [{"figure": _figure(one), **_named(one, _MORE_OF_FIGURE)} for one in history]
+    more = {"figures": figures, **_more_of_facts(history[0].facts)}
+    if surcharge := total_of(history[-1]).surcharge:
+        more["surcharge"] = surcharge
     error = next(({"error": one.error} for one in history if one.error), {})
     return PackedHistory(
         pack(_facts(history[0].facts)),
         pack(figures[0]["figure"]),
         pack(figures[-1]["figure"]) if len(figures) > 1 else None,
-        pack({"figures": figures, **error}),
+        pack(more | error),
     )
 
 
 def unpack_history(packed: PackedHistory) -> History:
-    facts, more = Facts(*orjson.loads(packed.facts)), orjson.loads(packed.more or "{}")
+    more = orjson.loads(packed.more or "{}")
+    facts = _unpack_facts(orjson.loads(packed.facts), more)
     figures, names = more.get("figures"), (*_MORE_OF_FIGURE, "error")
     # Release 0.2.0 closes and corrects without `more`. Its figures are stamped by their end.
     first, latest = orjson.loads(packed.first), orjson.loads(packed.latest or packed.first)
@@ -93,6 +99,23 @@ def supersedes(record: Record, other: Record) -> bool:
 
 def figures_in(more: str | None) -> list[dict[str, Any]]:
     return orjson.loads(more)["figures"] if more else []
+
+
+def surcharge_in(packed: PackedHistory) -> int:
+    """What the totals have counted. Release 0.2.0 counts none, even for the tier `fast`."""
+    surcharge: int = orjson.loads(packed.more or "{}").get("surcharge", 0)
+    return surcharge
+
+
+def _more_of_facts(facts: Facts) -> dict[str, Any]:
+    return {"terms": facts.terms._asdict()} if facts.terms else {}
+
+
+def _unpack_facts(fields: list[Any], more: dict[str, Any]) -> Facts:
+    if "terms" not in more:
+        return Facts(*fields)
+    terms = Terms(**_known(more["terms"], Terms._fields))
+    return replace(Facts(*fields), terms=terms._replace(prepaid=tuple(terms.prepaid)))
 
 
 def _facts(facts: Facts) -> list[object]:

@@ -14,6 +14,7 @@ from typing import TypeVar
 import orjson
 
 from proxy.errors import invalid
+from proxy.store.credits import as_number
 from proxy.store.records import Grouping, History, LiveSession, UsageRow
 from proxy.store.totals import Total, added, first_kept_day, milliseconds, name_of
 
@@ -139,7 +140,8 @@ def fewest_periods(used: list[str], first: str, last: str) -> list[str]:
 
 def usage_row(tenant: str, label: str, total: Total) -> UsageRow:
     seconds, least, most = total.milliseconds / 1000, total.least / 1000, total.most / 1000
-    return UsageRow(tenant, name_of(label), total.sessions, seconds, total.estimates, least, most)
+    figures = total.sessions, seconds, total.estimates, least, most, as_number(total.credits)
+    return UsageRow(tenant, name_of(label), *figures)
 
 
 def page_of(rows: _Placed[_Row], query: str, most: int) -> tuple[list[_Row], str | None]:

@@ -8,7 +8,17 @@ from typing import Literal, NamedTuple
 Basis = Literal["provider", "clock", "estimate"]
 Grouping = Literal["day", "user", "model"]
 Column = Literal["day", "user", "model", "tier", "upstream"]
-Kind = Literal["revocation", "early_jwt", "unended", "tenant", "tenant"]  # Of replicated records.
+Kind = Literal["revocation", "early_jwt", "unended", "tenant", "grant"]  # Of replicated records.
+
+
+class Terms(NamedTuple):
+    """What a session is sold for. They are fixed at its create."""
+
+    rate: int  # Thousandths of a credit a second.
+    round_up_seconds: int = 0
+    prepaid: tuple[str, ...] = ()  # The balances that it draws on: `tenant`, `user` or both.
+    reference: str | None = None
+    is_guess: bool = False  # Only its sealed id was known, so they are from a later configuration.
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +32,19 @@ class Facts:
     model: str | None
     tier: str | None
     started: int
+    terms: Terms | None = None  # None with no pricing, balance or reference.
+
+    @property
+    def reference(self) -> str | None:
+        return self.terms.reference if self.terms else None
+
+    @property
+    def is_prepaid(self) -> bool:
+        return bool(self.terms and self.terms.prepaid)
+
+    @property
+    def is_guess(self) -> bool:
+        return bool(self.terms and self.terms.is_guess)
 
     @property
     def day(self) -> str:
@@ -171,7 +194,35 @@ class Pulse(NamedTuple):
 class Account(NamedTuple):
     tenant: str
     user: str | None  # None is the whole tenant.
-    period: str  # A UTC day or month: `2026-12-21` or `2026-12`.
+    period: str  # A UTC day or month: `2026-12-21` or `2026-12`. Or FOREVER.
+
+
+FOREVER = ""  # The period of a prepaid balance.
+
+
+class TopUp(NamedTuple):
+    """A grant of credit. Two that are equal are the same one."""
+
+    tenant: str
+    id: str
+    user: str | None
+    credits: int  # Thousandths. Below 0 it takes credit back.
+
+
+Granting = Literal["added", "known", "conflict", "too_much"]
+
+
+class Balance(NamedTuple):
+    """A prepaid account. Amounts are thousandths of a credit."""
+
+    granted: int = 0
+    grants: int = 0  # How many. It only falls if the store loses data.
+    charged: int = 0  # For closed sessions.
+    # These give an upper bound for its live sessions, without reading them.
+    rate: int = 0  # The highest of any session so far,
+    round_up_seconds: int = 0  # and the highest of these.
+    live: int = 0
+    live_seconds: float = 0
 
 
 class Spend(NamedTuple):
@@ -197,6 +248,7 @@ class UsageRow(NamedTuple):
     open_sessions: int
     open_min_seconds: float
     open_max_seconds: float
+    credits: float = 0  # With the estimates, at their lower bounds.
 
 
 # A name for each column that was asked for, and the figures. The row's `group` is None.

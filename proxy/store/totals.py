@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Iterable
-from datetime import UTC, datetime
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from proxy.store.records import Account, ClosedSession, Facts, Spend
+from proxy.store.credits import cost_of
+from proxy.store.records import Account, Balance, ClosedSession, Facts, Spend
 
 
 class Total(NamedTuple):
@@ -16,6 +17,12 @@ class Total(NamedTuple):
     least: int = 0  # The bounds of the estimates.
     most: int = 0
     unwatched: int = 0  # The part of `most` that budgets leave out.
+    # Thousandths of a credit beyond one for each millisecond, which is what older totals cost.
+    surcharge: int = 0
+
+    @property
+    def credits(self) -> int:
+        return self.milliseconds + self.least + self.surcharge
 
 
 class Heading(NamedTuple):
@@ -31,10 +38,11 @@ def milliseconds(seconds: float) -> int:
 
 
 def total_of(closed: ClosedSession) -> Total:
+    surcharge = cost_of(closed) - milliseconds(closed.seconds)
     if closed.basis == "estimate":
         figures = closed.seconds, closed.max_seconds, closed.unwatched
-        return Total(0, 0, 1, *map(milliseconds, figures))
-    return Total(1, milliseconds(closed.seconds))
+        return Total(0, 0, 1, *map(milliseconds, figures))._replace(surcharge=surcharge)
+    return Total(1, milliseconds(closed.seconds), surcharge=surcharge)
 
 
 def added(totals: Iterable[Iterable[int]]) -> Total:
@@ -83,6 +91,23 @@ def spend_of(account: Account, now: float, total: Total, live: int, begun: int) 
     unwatched = min(total.unwatched, total.most)
     closed = total.milliseconds + total.most - unwatched
     return Spend((closed + running) / 1000, live, closed / 1000, unwatched / 1000)
+
+
+def recent_months(now: float) -> list[str]:
+    """Those in which a live session can have started."""
+    today = datetime.fromtimestamp(now, UTC)
+    return [f"{today.replace(day=1) - timedelta(days=1):%Y-%m}", f"{today:%Y-%m}"]
+
+
+def balance_of(
+    stored: Sequence[int] | None, running: Mapping[str, Sequence[int] | None], now: float
+) -> Balance:
+    """`running` has each month's `live` and `begun`."""
+    counts = {month: sums for month, sums in running.items() if sums}
+    spends = [spend_of(Account("", None, m), now, Total(), *sums) for m, sums in counts.items()]
+    return Balance(*(stored or ())[:5])._replace(
+        live=sum(one.live for one in spends), live_seconds=sum(one.seconds for one in spends)
+    )
 
 
 def first_kept_day(retention_days: int) -> str:

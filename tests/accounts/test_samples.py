@@ -23,25 +23,29 @@ EVENTS = [
 ]
 
 
+def without_credits(body):
+    return re.sub(r',"(reference|credits|previous_credits|credits_difference)":[^,}]+', "", body)
+
+
 def test_an_event_keeps_its_id_and_its_body_from_release_to_release():
     stored = (SAMPLES / "../3/webhooks.txt").read_text("utf-8").splitlines()
     billed = events.corrected(FIGURE, replace(FIGURE, is_billed=True))
-    assert [f"{event.id} {event.body}" for event in [*EVENTS, billed]] == stored
+    assert [f"{event.id} {without_credits(event.body)}" for event in [*EVENTS, billed]] == stored
 
 
 def test_events_have_only_gained_a_rank_and_a_threshold_an_id_for_its_amount():
     stored = (SAMPLES / "webhooks.txt").read_text("utf-8").splitlines()
     ids = [event.id for event in EVENTS[:3]]
     ids.append(events.threshold_id_without_amount(Account("acme", None, "2026-12"), 80))
-    bodies = [re.sub(r',"rank":\d', "", event.body) for event in EVENTS]
+    bodies = [re.sub(r',"rank":\d', "", without_credits(event.body)) for event in EVENTS]
     assert list(map(" ".join, zip(ids, bodies, strict=True))) == stored
 
 
 def test_a_usage_log(capsys):
     assert main(["usage", str(SAMPLES / "usage.log"), "--by", "session", "--json"]) == 0
-    columns = ["basis", "tier", "seconds", "open_min_seconds", "open_max_seconds"]
+    columns = ["basis", "tier", "seconds", "open_min_seconds", "open_max_seconds", "credits"]
     assert [[row[name] for name in columns] for row in json.loads(capsys.readouterr().out)] == [
-        ["provider", "fast", 14.381, 0, 0],
-        ["estimate", None, 0, 12, 20.25],
-        ["clock", None, 18.5, 0, 0],
+        ["provider", "fast", 14.381, 0, 0, 28.762],
+        ["estimate", None, 0, 12, 20.25, 12],
+        ["clock", None, 18.5, 0, 0, 18.5],
     ]

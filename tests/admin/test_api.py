@@ -40,7 +40,7 @@ HISTORY = [
 ]
 RECENT = {"from": days_ago(3), "to": days_ago(1)}
 NOTHING = dict.fromkeys(
-    ("sessions", "seconds", "open_sessions", "open_min_seconds", "open_max_seconds"), 0
+    ("sessions", "seconds", "open_sessions", "open_min_seconds", "open_max_seconds", "credits"), 0
 )
 ROUTES = [
     ("GET", "/sessions"),
@@ -281,7 +281,9 @@ def test_a_budget_counts_live_sessions_until_their_figure_is_known(here, there):
     assert there.http.delete(session.path, headers=session.headers).is_success
     budget = {"seconds": 1000, "per": "day", "used": 2.5, "resets_at": f"{days_ago(-1)}T00:00:00Z"}
     wait_until(lambda: here.read("capped", "/usage")["budget"] == budget)
-    assert here.read("capped", "/usage")["rows"] == [NOTHING | {"sessions": 1, "seconds": 2.5}]
+    assert here.read("capped", "/usage")["rows"] == [
+        NOTHING | {"sessions": 1, "seconds": 2.5, "credits": 2.5}
+    ]
     assert here.admin.get("/usage?tenant=capped").json()["budget"] == budget
     tenants, _ = every_page(
         lambda **q: here.admin.get("/tenants", params=q).json(), "tenants", limit=3

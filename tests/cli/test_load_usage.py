@@ -102,7 +102,7 @@ def test_the_store_comes_to_agree_with_the_logs(load, ask, storage, command, tmp
     folded = json.loads(command("usage", tmp_path / "log", "--by", "user", "--json").stdout)
     rows, _ = ask(lambda store: store.usage(None, DAYS, "user", None, 100))
     assert set(map(tuple, rows)) == {tuple(row.values()) for row in folded}
-    assert tuple(folded[1].values()) == ("acme", "ada", 1, 8.5, 3, 51.5, 637.75)
+    assert tuple(folded[1].values()) == ("acme", "ada", 1, 8.5, 3, 51.5, 637.75, 60)
     (receiver,) = receivers_of(load_config(tmp_path / "proxy.yaml").webhooks)
     assert ask(lambda store: store.outbox(receiver.name)).waiting == 0
 

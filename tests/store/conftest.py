@@ -17,7 +17,8 @@ def keys(guarded_server):
     with Client(port=guarded_server.port, host="127.0.0.1", db=2, decode_responses=True) as client:
         client.flushdb()
         yield client
-        assert [key for key in client.scan_iter(count=1000) if client.pttl(key) == -1] == []
+        lasting = [key for key in client.scan_iter(count=1000) if client.pttl(key) == -1]
+        assert {key.split(":")[2] for key in lasting} <= {"balance", "grant", "charge"}
 
 
 @pytest.fixture

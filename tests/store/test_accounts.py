@@ -70,12 +70,12 @@ def history(choose):
 
 
 def summed(sessions, by):
-    sums = defaultdict(lambda: [0] * 5)
+    sums = defaultdict(lambda: [0] * 6)
     for one in sessions:
         least, most = Decimal(str(one.seconds)), Decimal(str(one.max_seconds))
         parts = (0, 0, 1, least, most) if one.basis == "estimate" else (1, least, 0, 0, 0)
         key = one.facts.tenant, by and getattr(one.facts, by)
-        sums[key] = [so_far + part for so_far, part in zip(sums[key], parts, strict=True)]
+        sums[key] = [so_far + part for so_far, part in zip(sums[key], (*parts, least), strict=True)]
     rows = [UsageRow(*key, *map(float, figures)) for key, figures in sums.items()]
     return sorted(rows, key=lambda row: (row.tenant, row.group is not None, row.group or ""))
 
@@ -144,6 +144,6 @@ async def test_only_the_kept_days_are_answered(url):
             await store.close(closed(f"s{age}", age, started=time.time() - age * DAY))
         await store.beat("one")
         assert await store.usage(None, ALL_DAYS, None, None, 9) == (
-            [UsageRow("acme", None, 2, 39, 0, 0, 0)],
+            [UsageRow("acme", None, 2, 39, 0, 0, 0, 39)],
             None,
         )

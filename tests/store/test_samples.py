@@ -65,8 +65,8 @@ async def test_a_sample_opens(request, kind):
         await store.close(closed(session, 1))
         assert await is_free(store) and await store.spend([account], 0) == [(20.845, 0, 20.845, 0)]
         assert (await store.usage(None, ALL_DAYS, "user", None, 9))[0] == [
-            UsageRow("acme", None, 0, 0, 1, 3, 7.5),
-            UsageRow("acme", "ada", 2, 13.345, 0, 0, 0),
+            UsageRow("acme", None, 0, 0, 1, 3, 7.5, 3),
+            UsageRow("acme", "ada", 2, 13.345, 0, 0, 0, 13.345),
         ]
 
 

@@ -66,7 +66,7 @@ def snapshot(client):
         with client.pipeline() as commands:
             commands.flushdb()
             for key, (life, value) in saved.items():
-                commands.restore(key, life, value)
+                commands.restore(key, max(0, life), value)
             commands.execute()
 
     return go_back

@@ -42,6 +42,7 @@ TOTAL = {
     "open_sessions": 2,
     "open_min_seconds": 10.5,
     "open_max_seconds": 630,
+    "credits": 10.8,
 }
 
 

@@ -2,11 +2,11 @@
 
 from importlib import resources
 
-from proxy.store import interface
+from proxy.store import credits, interface
 from proxy.store.queries import PLACE_DIGITS
 
 _PARTS = (
-    *("common", "rates", "slots", "outbox", "accounts", "heartbeats"),
+    *("common", "rates", "slots", "outbox", "accounts", "balances", "heartbeats"),
     *("old_totals", "indexes", "closed", "logs", "sessions", "replicas", "batch"),
 )
 _LINK_SECONDS = 86400  # A replica that is away for longer takes the store to have lost data.
@@ -27,6 +27,7 @@ def script_source() -> str:
         "WINDOW_SLICES": interface.WINDOW_SLICES,
         "ORDERS_PER_BEAT": interface.ORDERS_PER_BEAT,
         "OUTBOX_MESSAGES": interface.OUTBOX_MESSAGES,
+        "MOST": credits.MOST,
         "PLACE_DIGITS": PLACE_DIGITS,
     }
     folder = resources.files(__package__) / "script"

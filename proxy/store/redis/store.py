@@ -39,6 +39,7 @@ from proxy.store.records import (
     Window,
 )
 from proxy.store.redis import values
+from proxy.store.redis.balances import Balances
 from proxy.store.redis.evictions import Evictions
 from proxy.store.redis.indexes import Indexes
 from proxy.store.redis.link import Link, Step
@@ -50,7 +51,7 @@ _UNHEARD = 1000
 _KINDS = get_args(Kind)
 
 
-class RedisStore(Indexes, Logs):
+class RedisStore(Indexes, Balances, Logs):
     kind = "redis"
     is_shared = True
 
@@ -120,7 +121,8 @@ class RedisStore(Indexes, Logs):
             "day": day,
             "begun": totals.into_month(day, live.begun),
         }
-        found, is_new = await self._run("enter", session, new, public_id, reservation, messages)
+        rest = public_id, reservation, messages, values.price_argument(live.facts)
+        found, is_new = await self._run("enter", session, new, *rest)
         _, was_new = self._unheard.pop(("enter", session), (None, False))
         entry = values.entry_of(found)
         return entry, is_new or (was_new and entry.owner == replica)
@@ -183,7 +185,7 @@ class RedisStore(Indexes, Logs):
         # A correction by release 0.2.0 leaves the earlier figure's `unwatched` in the totals.
         counted = figures_in(stored.more)[-1]["unwatched"] if stored.more else 0
         unwatched = totals.total_of(after).unwatched - milliseconds(counted)
-        change = totals.change_between(before, after)._replace(unwatched=unwatched)
+        change = rewrite.change._replace(unwatched=unwatched)
         session, day = before.facts.session, before.facts.day
         expected = {"record": values.lines_of(day, stored), "more": stored.more}
         new, messages = (
@@ -272,13 +274,13 @@ class RedisStore(Indexes, Logs):
         return list(await self._run("read_days", tenant, *numbers))
 
     async def _read_totals(self, tenant: str, periods: Sequence[str]) -> list[Total]:
-        return [values.total_of(found) for found in await self._run("read_totals", tenant, periods)]
+        return [values.total_of(*sums) for sums in await self._run("read_totals", tenant, periods)]
 
     async def _read_groups(
         self, tenant: str, period: str, kind: str, after: str | None, most: int
     ) -> list[tuple[str, Total]]:
         found = await self._run("read_groups", tenant, period, kind, after, most)
-        return [(label, values.total_of(sums)) for label, sums in found]
+        return [(label, values.total_of(*sums)) for label, sums in found]
 
     async def _read_closed(
         self, tenant: str, day: str, after: str | None, most: int

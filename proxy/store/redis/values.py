@@ -5,9 +5,10 @@ from typing import Any
 import orjson
 
 from proxy.store import totals
+from proxy.store.credits import balances_of, charge_of
 from proxy.store.indexes import cells_of, ended_place
-from proxy.store.packing import PackedHistory, pack_history, unpack_history, unpack_live
-from proxy.store.records import Entry, History, LiveSession
+from proxy.store.packing import PackedHistory, pack, pack_history, unpack_history, unpack_live
+from proxy.store.records import Entry, Facts, History, LiveSession
 from proxy.store.totals import Total
 
 
@@ -28,7 +29,16 @@ def closed_argument(day: str, history: History, change: Total) -> dict[str, obje
     stored = {"record": lines_of(day, packed), "more": packed.more}
     facts, total = history[0].facts, totals.total_of(history[-1])
     indexed = {"place": ended_place(facts), "cells": cells_of(facts), "total": total}
-    return {**stored, **indexed, "day": day, "facts": packed.facts, "change": change}
+    charge = charge_of(history[-1])
+    charged = {"charge": pack(tuple(charge)), "is_guess": facts.is_guess} if charge else {}
+    return {**stored, **indexed, **charged, "day": day, "facts": packed.facts, "change": change}
+
+
+def price_argument(facts: Facts) -> list[object] | None:
+    if not (facts.terms and facts.is_prepaid):
+        return None
+    users = [account.user for account in balances_of(facts)]
+    return [users, facts.terms.rate, facts.terms.round_up_seconds]
 
 
 def packed_of(result: Any) -> PackedHistory:

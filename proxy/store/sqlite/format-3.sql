@@ -50,3 +50,27 @@ CREATE INDEX ended ON closed (place) WHERE place IS NOT NULL;
 CREATE INDEX ended_by_tenant ON closed (tenant, place) WHERE place IS NOT NULL;
 CREATE INDEX ended_by_user ON closed (user, place) WHERE user IS NOT NULL;
 CREATE INDEX ended_by_both ON closed (tenant, user, place) WHERE user IS NOT NULL;
+
+-- Prepaid credit, in thousandths. A `label` is '' for a tenant, or '=' and a user's name.
+CREATE TABLE grants (
+  tenant TEXT NOT NULL,
+  id TEXT NOT NULL,
+  label TEXT NOT NULL,
+  credits INTEGER NOT NULL,
+  PRIMARY KEY (tenant, id, label, credits)
+) WITHOUT ROWID;
+-- `charge` is the JSON list of credits.py.
+CREATE TABLE charges (session TEXT PRIMARY KEY, charge TEXT NOT NULL);
+-- The sums of those two, and the highest price of any session.
+CREATE TABLE balances (
+  tenant TEXT NOT NULL,
+  label TEXT NOT NULL,
+  granted INTEGER NOT NULL,
+  grants INTEGER NOT NULL,
+  charged INTEGER NOT NULL,
+  rate INTEGER NOT NULL,
+  round_up_seconds INTEGER NOT NULL,
+  PRIMARY KEY (tenant, label)
+) WITHOUT ROWID;
+
+ALTER TABLE totals ADD COLUMN surcharge INTEGER NOT NULL DEFAULT 0;  -- See totals.py.

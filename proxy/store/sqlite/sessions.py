@@ -22,13 +22,14 @@ from proxy.store.records import (
     Progress,
     error_note,
 )
+from proxy.store.sqlite.balances import Balances
 from proxy.store.sqlite.indexes import Indexes
 from proxy.store.sqlite.outbox import Outboxes
 from proxy.store.sqlite.steps import step
-from proxy.store.totals import change_between, first_kept_day, milliseconds, total_of
+from proxy.store.totals import first_kept_day, milliseconds, total_of
 
 
-class Sessions(Indexes, Outboxes):
+class Sessions(Indexes, Balances, Outboxes):
     @step
     def enter(
         self,
@@ -45,6 +46,7 @@ class Sessions(Indexes, Outboxes):
         entry = self._entry(session)
         if entry.closed:
             return entry, False
+        self._note_price(facts)
         if entry.live:
             self._renew(entry.live, live.ending, expires)
             if entry.owner == replica:
@@ -141,6 +143,7 @@ class Sessions(Indexes, Outboxes):
         if not found:
             self._free(session, slots)
         if day < first_kept_day(self._retention_days):
+            self._charge(history[-1], only_if_better=True)
             return Closing(bool(found))
         if stored := self._history(session):
             return stored
@@ -150,6 +153,7 @@ class Sessions(Indexes, Outboxes):
             *(session, day, facts.tenant, facts.user, ended_place(facts), *self._packed(history)),
         )
         self._add_to_totals(facts, total := total_of(history[-1]))
+        self._charge(history[-1], only_if_better=True)
         self._add_to_cells(facts, total)
         self._post(messages)
         return Closing(True, None, history)
@@ -163,8 +167,10 @@ class Sessions(Indexes, Outboxes):
             "UPDATE closed SET facts = ?, figure = ?, correction = ?, more = ? WHERE session = ?",
             *(*self._packed(rewrite.after), before.facts.session),
         )
-        if any(change := change_between(before, after)):
+        if any(change := rewrite.change):
             self._add_to_totals(before.facts, change)
+        if before.facts.is_prepaid or after.facts.is_prepaid:
+            self._charge(after, only_if_better=False)
         is_new = self._list_if_new(before.facts)
         self._add_to_cells(before.facts, total_of(after) if is_new else change)
         for message in rewrite.withdrawn:

@@ -112,3 +112,5 @@ class SqliteStore(Sessions, Logs):
         if not self._path:
             surplus = "rowid <= (SELECT max(rowid) FROM closed) - ?"
             self._sweep("closed", "rowid", surplus, CLOSED_IN_MEMORY)
+            surplus = "rowid <= (SELECT max(rowid) FROM charges) - ?"
+            self._sweep("charges", "rowid", surplus, CLOSED_IN_MEMORY)

@@ -98,17 +98,22 @@ function steps.read_days(tenant, first, last)
   return call('ZRANGEBYSCORE', tenant_key('days', tenant, ''), first, last)
 end
 
+local function load_total(tenant, period, kind, label)
+  local more = call('GET', totals_key(tenant, period, kind, label, V3))
+  return {call('GET', totals_key(tenant, period, kind, label)), more}
+end
+
 function steps.read_totals(tenant, periods)
   local found = {}
   for i, period in ipairs(periods) do
-    found[i] = call('GET', totals_key(tenant, period, 'all', ''))
+    found[i] = load_total(tenant, period, 'all', '')
   end
   return found
 end
 
 function steps.read_groups(tenant, period, kind, after, most)
-  local found, stem = {}, totals_key(tenant, period, kind, '')
+  local found = {}
   local labels = members_after(tenant_key('groups', tenant, period .. ':' .. kind), after, most)
-  for i, label in ipairs(labels) do found[i] = {label, call('GET', stem .. label)} end
+  for i, label in ipairs(labels) do found[i] = {label, load_total(tenant, period, kind, label)} end
   return found
 end

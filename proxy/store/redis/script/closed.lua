@@ -40,6 +40,7 @@ function steps.rewrite(session, expected, new, withdrawn, posted)
   if math.max(unpack(new.change)) > 0 or math.min(unpack(new.change)) < 0 then
     add_to_totals(facts, new.day, new.change, expiry)
   end
+  charge(session, new, false)
   if is_indexed(facts[TENANT], new.day, new.place) then
     add_to_cells(facts[TENANT], new, new.cell_change, expiry)
   else

@@ -2,7 +2,7 @@
 --
 -- It keeps to Redis 5, and to the commands that release 0.1.0 used, so that an ACL written for
 -- that release still serves. Keys of formats 1 and 2 are shared with the replicas of 0.1.0 and
--- 0.2.0, which run their own scripts on them. Every key expires.
+-- 0.2.0, which run their own scripts on them. Every key expires, but for those of balances.lua.
 
 local V1, V2, V3 = ARGV[1] .. ':1:', ARGV[1] .. ':2:', ARGV[1] .. ':3:'
 local call, null = redis.call, cjson.null

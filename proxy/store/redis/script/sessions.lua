@@ -104,7 +104,7 @@ local function leave_order(replica, order)
   if not call('ZSCORE', key, text) then add(key, tick(), text, now + ORDER) end
 end
 
-function steps.enter(session, new, public_id, reservation, messages)
+function steps.enter(session, new, public_id, reservation, messages, price)
   local facts, _, slots = unpack(cjson.decode(new.record))
   if given(reservation) then steps.release(reservation, slots) end
   local live = load_live(session)
@@ -119,6 +119,7 @@ function steps.enter(session, new, public_id, reservation, messages)
     take_slots(session, public_id, slots)
     post(messages)
   end
+  if given(price) then note_price(facts[TENANT], price) end
   local kept = live or new
   save_live(session, kept)
   own(session, kept.owner)
@@ -202,8 +203,9 @@ function steps.close(session, new, expiry, replica, messages, slots)
   else
     steps.release(session, slots)
   end
+  local stored = given(expiry) and load_closed(session)
+  if not stored then charge(session, new, true) end
   if not given(expiry) then return live ~= false end
-  local stored = load_closed(session)
   if not stored then close_first(session, new, expiry, messages) end
   return stored or true
 end
