@@ -12,6 +12,7 @@ import orjson
 from proxy.accounts.scopes import Scope, scopes
 from proxy.config.schema import LogConfig
 from proxy.dialect.routes import Route
+from proxy.dialect.token_cache import Token
 from proxy.dialect.upstream import Upstream
 from proxy.dialect.white_label import HIDDEN, Swaps
 from proxy.errors import ProxyError, bad_reply, invalid
@@ -51,6 +52,11 @@ class Call:
     base: str = ""  # The public URL of the mount.
     budget_seconds: int | None = None  # Of a create: what is left of the caller's budgets.
     outline: Outline | None = None  # Of a large body.
+    model: str | None = None  # Of a create: the public name, once it has been checked.
+    deadline: float | None = None  # Of a create, for all of its attempts. It is monotonic.
+    mint_seconds: float | None = None  # A shorter limit for each request before the create itself.
+    token: Token | None = None  # The provider's, which caps the new session.
+    refused_token: Token | None = None
     _swaps: tuple[tuple[str, str], ...] = ()
 
     @property
@@ -86,6 +92,14 @@ class Call:
         return (
             config.create_timeout_seconds if route.creates or route.slow else config.timeout_seconds
         )
+
+    @property
+    def seconds_left(self) -> float:
+        return self.timeout if self.deadline is None else self.deadline - time.monotonic()
+
+    def aside(self) -> "Call":
+        """For a request of the proxy's own on the same account, which may outlast this call."""
+        return Call(self.upstream, self.route, self.caller, self.sealer, Trace(), self.logging)
 
     # Towards the provider
 
@@ -159,7 +173,7 @@ class Call:
         if not isinstance(provider_id, str) or provider_id in ("", ".", ".."):
             raise bad_reply("a created session has no id")
         session = Session(
-            self.upstream.name,
+            self.upstream.called or self.upstream.name,
             self.caller.tenant,
             self.caller.user,
             token_id or self.caller.token_id,
@@ -168,6 +182,7 @@ class Call:
             model,
             int(time.time()) if started is None else started,
             max_seconds,
+            fallback=self.upstream.called and self.upstream.name,
         )
         return replace(self, known_session=seal_session(self.sealer, session))
 

@@ -130,6 +130,8 @@ class Provider:
     has_meter: bool = True  # If not, figures come from the proxy's clock.
     takes_prompts: bool = True  # If so, its error texts may quote one from any earlier call.
     shares_sessions: bool = False  # Two keys may see one session, under one id.
+    # A free request with nothing of a caller's in it, which shows whether an account works.
+    check_account: Callable[[Call], Exchange] | None = None
     # What `check` tells the operator about a tenant's limits that this provider cannot keep.
     caveats: Callable[[Any, TenantConfig], list[str]] = lambda _section, _tenant: []
 

@@ -13,7 +13,7 @@ from proxy.dialect.call import Call
 from proxy.dialect.dialogue import Dialogue
 from proxy.dialect.outcomes import Failed, Outcome, Undo
 from proxy.dialect.routes import EventFeed, Exchange, SocketFeed
-from proxy.errors import ClientLeft, ProxyError, UpstreamFault, token_expired
+from proxy.errors import ClientLeft, ProxyError, UpstreamFault, no_such_session, token_expired
 from proxy.identity.seals import Sealer
 from proxy.pipeline import cors
 from proxy.pipeline.gate import Gate
@@ -78,6 +78,10 @@ class Pipeline:
         fields["tenant"], fields["user"] = caller.tenant or None, caller.user
         self.gate.authorise(client, match, visit, origin)
         fields["session"] = session and session.fingerprint
+        if session and session.fallback:
+            if not (paying := self.sessions.registry.upstream_of(session)):
+                raise no_such_session()
+            upstream, fields["upstream"] = paying, paying.name
         call = Call(
             upstream,
             route,

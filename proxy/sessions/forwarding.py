@@ -10,17 +10,19 @@ import httpx
 
 from proxy.config.schema import Config, Egress, TenantConfig
 from proxy.dialect.call import Call
-from proxy.dialect.outcomes import Outcome, Over, Sent
+from proxy.dialect.outcomes import Declined, Meanwhile, Outcome, Over, Sent
 from proxy.dialect.provider_errors import note_refusal
+from proxy.dialect.refusals import says_full
 from proxy.dialect.routes import Exchange, Listen
 from proxy.dialect.upstream import Upstream
-from proxy.errors import UpstreamFault, bad_reply
+from proxy.errors import ProxyError, UpstreamFault, bad_reply
 from proxy.identity.callers import Caller
 from proxy.identity.seals import Sealer
 from proxy.identity.sessions import Session
 from proxy.relay.messages import Answer, Forward, Reply
 from proxy.relay.upstream import UpstreamClient
-from proxy.telemetry.logs import where
+from proxy.sessions.tasks import Tasks
+from proxy.telemetry.logs import log, where
 from proxy.telemetry.requests import Trace
 
 _In = TypeVar("_In")
@@ -32,6 +34,7 @@ _ANY_TENANT = TenantConfig.model_construct()  # A session outlives its tenant's 
 class Forwarder:
     def __init__(self, transport: httpx.AsyncBaseTransport | None) -> None:
         self._transport = transport
+        self._tasks = Tasks()
         self._by_way_out: dict[object, UpstreamClient] = {}
         self.clients: dict[str, UpstreamClient] = {}  # Those of removed upstreams stay.
 
@@ -42,6 +45,7 @@ class Forwarder:
             self.clients[name] = self._client(upstream.egress or config.egress, upstream.http2)
 
     async def close(self) -> None:
+        await self._tasks.cancel()
         for client in self._by_way_out.values():
             await client.close()
         self._by_way_out.clear()
@@ -53,19 +57,25 @@ class Forwarder:
 
         What was learnt is in `outcomes` even if this raises.
         """
-        deadline, last_start = perf_counter() + seconds, perf_counter() + call.timeout
+        deadline, last_start = perf_counter() + seconds, perf_counter() + call.seconds_left
         try:
             step = next(exchange)
             while True:
                 if not isinstance(step, Forward):
-                    outcomes.append(step)
+                    if isinstance(step, Meanwhile):
+                        self._tasks.start(self._perform_meanwhile(step))
+                    else:
+                        outcomes.append(step)
                     step = interpret(next, exchange)
                     continue
                 if (start := perf_counter()) > last_start:
                     raise UpstreamFault("timeout", "the provider did not answer in time")
-                may_create = call.route.creates and step.body is call.body
+                may_create = is_create = call.route.creates and step.body is call.body
+                limit = deadline - start
+                if call.mint_seconds and not is_create:
+                    limit = min(limit, call.mint_seconds)
                 try:
-                    answer = await self.clients[call.upstream.name].send(step, deadline - start)
+                    answer = await self.clients[call.upstream.name].send(step, limit)
                     may_create &= answer.status < 300 or answer.status in _CUT_OFF
                 except UpstreamFault as fault:
                     may_create &= fault.was_sent
@@ -74,12 +84,26 @@ class Forwarder:
                     call.trace.upstream_seconds += perf_counter() - start
                     if may_create:
                         outcomes.append(Sent())
+                if is_create and not may_create:
+                    outcomes.append(Declined(says_full(answer, call.model)))
                 if not 200 <= answer.status < 300 and answer.status not in step.expects:
                     return refuse(call, answer, outcomes, step)
                 step = interpret(exchange.send, answer)
         except StopIteration as finished:
             reply: Reply = finished.value
             return reply
+
+    async def _perform_meanwhile(self, work: Meanwhile) -> None:
+        """If it fails, a later create mints its own token, and so finds out why."""
+        try:
+            reply = await self.perform(work.call, work.exchange, work.call.timeout, [])
+        except ProxyError as error:
+            cause = error.cause if isinstance(error, UpstreamFault) else error.code
+        else:
+            if reply.status < 400:
+                return
+            cause = f"the provider answered {reply.status}"
+        log.warning("token_not_minted", upstream=work.call.upstream.name, cause=cause)
 
     def files_for(self, upstream: Upstream) -> int:
         """What a followed session's event stream needs: its client's file, and maybe its own."""

@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 Basis = Literal["provider", "clock", "estimate"]
 Grouping = Literal["day", "user", "model"]
 Column = Literal["day", "user", "model", "tier", "upstream"]
-Kind = Literal["revocation", "early_jwt", "unended", "tenant", "grant"]  # Of replicated records.
+Kind = Literal[
+    "revocation", "early_jwt", "unended", "upstream", "tenant", "grant"
+]  # Of replicated records.
 
 
 class Terms(NamedTuple):
