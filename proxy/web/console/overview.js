@@ -2,11 +2,14 @@
 
 import { call, list, refresh } from "./api.js";
 import { daysUntil, showUsage } from "./chart.js";
-import { $, duration, write } from "./format.js";
+import { $, duration, showFigure, write } from "./format.js";
 import { showBudgets, showSessions, showStatus } from "./panels.js";
 
 const USAGE_REFRESH_MS = 15_000;
 const SESSIONS_A_PAGE = 100;
+// With more than these, the operator picks a tenant in the Customers view.
+const MOST_TENANTS = 200;
+const MOST_USAGE_PAGES = 10;
 
 let user = "";
 let sessionPages = 1;
@@ -18,19 +21,27 @@ export async function load(status, signal) {
   if (!status.store.up) throw new Error("The store is down. Videos go on, but the figures below are not current.");
 
   const days = daysUntil(status.time);
-  const [[sessions, hasMore], [tenants], [rows]] = await Promise.all([
+  const [[sessions, hasMore], [tenants, hasMoreTenants], [rows, hasMoreRows]] = await Promise.all([
     list("sessions", "sessions", { tenant, user, limit: SESSIONS_A_PAGE }, signal, sessionPages),
-    list("tenants", "tenants", {}, signal),
-    Date.now() < usageDue ? [] : list("usage", "rows", { tenant, by: "day", from: days[0], to: days.at(-1) }, signal),
+    list("tenants", "tenants", { search: tenant, limit: MOST_TENANTS }, signal, tenant ? Infinity : 1),
+    Date.now() < usageDue ? [] : list("usage", "rows", { tenant, by: "day", from: days[0], to: days.at(-1) }, signal, MOST_USAGE_PAGES),
   ]);
   signal.throwIfAborted();
   showSessions(sessions, { hasMore, isOneUser: Boolean(user), onEnd: askToEnd });
   showBudgets(tenants.filter((one) => !tenant || one.tenant === tenant));
-  offerTenants(tenants.map((one) => one.tenant));
+  write($("budgets-note"), hasMoreTenants ? `of the first ${MOST_TENANTS} tenants` : "live sessions included");
+  if (!tenant) offerTenants(tenants.map((one) => one.tenant));
   if (rows) {
-    showUsage(days, rows);
+    showUsage(days, hasMoreRows ? [] : rows);
+    if (hasMoreRows) showFigure("used", "Too many to add up", "pick one tenant");
     usageDue = Date.now() + USAGE_REFRESH_MS;
   }
+}
+
+export function showOnly(tenant) {
+  offerTenants([tenant]);
+  [$("tenant").value, sessionPages, usageDue] = [tenant, 1, 0];
+  location.hash = "overview";
 }
 
 function refreshAll() {

@@ -4,10 +4,11 @@
 // `load(status, signal)` fills the element. It is called every two seconds while the view is shown.
 
 import { call, hasKey, useKey } from "./api.js";
+import * as customers from "./customers.js";
 import { $, write } from "./format.js";
 import * as overview from "./overview.js";
 
-const VIEWS = { overview };
+const VIEWS = { overview, customers };
 const REFRESH_MS = 2000;
 
 let round = new AbortController();
