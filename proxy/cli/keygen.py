@@ -1,13 +1,17 @@
 import argparse
+import json
 
-from proxy.identity.keys import hash_key, new_key
-
-
-def add_arguments(_: argparse.ArgumentParser) -> None:
-    """It takes none."""
+from proxy.identity.keys import hash_key, key_id, new_key
 
 
-def run(_: argparse.Namespace) -> int:
-    key = new_key()
-    print(f"key:  {key}\nhash: {hash_key(key)}")
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print key, hash and id as JSON")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    key_hash = hash_key(key := new_key())
+    if arguments.json:
+        print(json.dumps({"key": key, "hash": key_hash, "id": key_id(key_hash)}))
+    else:
+        print(f"key:  {key}\nhash: {key_hash}")
     return 0

@@ -1,3 +1,4 @@
+import json
 import re
 import stat
 
@@ -189,3 +190,6 @@ def test_keygen(capsys):
     assert main(["keygen"]) == 0
     key, digest = capsys.readouterr().out.split()[1::2]
     assert hash_key(key) == digest
+    assert main(["keygen", "--json"]) == 0
+    made = json.loads(capsys.readouterr().out)
+    assert made == {"key": made["key"], "hash": hash_key(made["key"]), "id": made["hash"][7:23]}
