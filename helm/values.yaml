@@ -13,7 +13,7 @@ mediaImage:  # --target media. Only the probe and the simulator use it.
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# The proxy's configuration file (docs/configuration.md). It needs upstreams and tenants.
+# The proxy's configuration file (docs/configuration.md). It needs upstreams, and tenants or admin_keys.
 # It goes into a ConfigMap, so write each secret as ${NAME}. Running pods reload it.
 config:
   secrets: ["${PROXY_SECRET}"]

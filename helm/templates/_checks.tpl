@@ -2,8 +2,8 @@
 {{- define "proxy.checks" -}}
 {{- $config := .Values.config -}}
 
-{{- if not (and $config.upstreams $config.tenants) -}}
-{{- fail "Set config.upstreams and config.tenants. values-production.yaml is an example, and values-sandbox.yaml needs no provider account." -}}
+{{- if not (and $config.upstreams (or $config.tenants $config.admin_keys)) -}}
+{{- fail "Set config.upstreams and config.tenants, or config.admin_keys to add tenants by API. values-production.yaml is an example, and values-sandbox.yaml needs no provider account." -}}
 {{- end -}}
 
 {{- if and .Values.existingSecret .Values.secrets -}}

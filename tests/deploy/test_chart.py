@@ -129,6 +129,10 @@ def test_mistakes_fail_clearly(changes, message):
     assert "MARKED" not in str(failure.value)
 
 
+def test_tenants_may_all_come_by_api():
+    assert not Release(example("production", config=ADMIN | {"tenants": {}})).config["tenants"]
+
+
 def test_replicas_that_count_alone_are_warned_about(everything):
     values = example("production", config={"storage": "memory://"}, allowPerReplicaLimits=True)
     assert "WARNING: limits are counted in memory" in Release(values).notes
