@@ -3,7 +3,8 @@
     python -m bench.queries [--sessions 1000000]
 
 Sessions go in through `close`, as the proxy books them: for 10 tenants of 2,000 users each, over
-the last 30 days. A page has 100 rows at most.
+the last 30 days. A page has 100 rows at most. One user has 100 sessions on one day from the start,
+so that each page of history is as full with few sessions as with many.
 """
 
 import argparse
@@ -13,24 +14,52 @@ import resource
 import statistics
 import tempfile
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import uvloop
 
 from proxy.store.records import Account
 from tests.support.redis_servers import Redis
-from tests.support.stores import DAY, closed, enter, facts, opened
+from tests.support.stores import ALL_DAYS, DAY, closed, enter, facts, opened
 
 FEW, PAGE, BATCH = 1000, 100, 500
 NOW = time.time()
 DAYS = facts("", started=NOW - 30 * DAY).day, facts("", started=NOW).day
 ACCOUNTS = [Account("tenant-0", user, DAYS[1][:7]) for user in (None, "user-0")]
+PAST = facts("", started=NOW - 20 * DAY).day
+
+
+def usage_by(store, *columns):
+    return store.usage_by("tenant-0", DAYS, columns, None, PAGE)
+
+
+def history(tenant, user, days, store):
+    return store.ended_sessions(tenant, user, days, None, PAGE)
+
+
 QUERIES = {
     "A tenant's total": lambda store: store.usage("tenant-0", DAYS, None, None, PAGE),
     "Every tenant's total": lambda store: store.usage(None, DAYS, None, None, PAGE),
     "By day": lambda store: store.usage("tenant-0", DAYS, "day", None, PAGE),
     "By model": lambda store: store.usage("tenant-0", DAYS, "model", None, PAGE),
     "By user": lambda store: store.usage("tenant-0", DAYS, "user", None, PAGE),
+    "By tier and upstream": lambda store: usage_by(store, "tier", "upstream"),
+    "By day and tier": lambda store: usage_by(store, "day", "tier"),
+    "By user and model": lambda store: usage_by(store, "user", "model"),
+    "By all five": lambda store: usage_by(store, "day", "user", "model", "tier", "upstream"),
+    **{
+        f"History of {whose}{when}": partial(history, tenant, user, days)
+        for whose, tenant, user in [
+            ("all", None, None),
+            ("a tenant", "tenant-0", None),
+            ("a user", None, "regular"),
+            ("a tenant's user", "tenant-0", "regular"),
+        ]
+        for when, days in [("", ALL_DAYS), (", on a past day", (PAST, PAST))]
+    },
+    "History of an unknown user": partial(history, None, "nobody", ALL_DAYS),
     "Closed sessions": lambda store: store.closed_sessions("tenant-0", DAYS, None, PAGE),
     "Live sessions": lambda store: store.live_sessions("tenant-0", None, None, PAGE),
     "A budget check": lambda store: store.spend(ACCOUNTS, NOW),
@@ -39,7 +68,7 @@ QUERIES = {
 
 
 def session(choose):
-    return closed(
+    one = closed(
         choose.randbytes(10).hex(),
         choose.randrange(600_000) / 1000,
         tenant=f"tenant-{choose.randrange(10)}",
@@ -47,6 +76,8 @@ def session(choose):
         model=f"model-{choose.randrange(3)}",
         started=NOW - choose.randrange(30 * DAY),
     )
+    terms = {"tier": choose.choice([None, "fast"]), "upstream": choose.choice(["video", "spare"])}
+    return replace(one, facts=replace(one.facts, **terms))
 
 
 async def fill(store, choose, count):
@@ -71,7 +102,10 @@ async def measure(url, size, sessions):
     async with opened(url) as store:
         for number in range(PAGE):
             await enter(store, f"live-{number}", tenant="tenant-0")
-        await fill(store, choose, FEW)
+        for _ in range(PAGE):
+            whose = {"tenant": "tenant-0", "user": "regular", "started": NOW - 20 * DAY}
+            await store.close(closed(choose.randbytes(10).hex(), **whose))
+        await fill(store, choose, FEW - PAGE)
         few = [await milliseconds(store, query) for query in QUERIES.values()]
         before, begun = size(), time.perf_counter()
         await fill(store, choose, sessions - FEW)

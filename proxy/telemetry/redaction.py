@@ -75,7 +75,8 @@ def redact(text: str, secrets: Collection[str], prompts: Collection[str] = ()) -
         word = found[0].casefold()
         if word in said_words or (said and not word.isascii()):
             return "\0"
-        is_part = (len(word) >= 2 and word in said) or (len(word) >= 4 and word in private)
+        is_part = (word if len(word) > 1 else f" {word}") in said
+        is_part |= len(word) >= 4 and word in private
         return "\0" if is_part and not _is_error_word(word) else found[0]
 
     text = _WORD.sub(unless_private, text)
