@@ -15,6 +15,8 @@ def caused_error(call: Call, answer: Answer) -> Json:
     error = call.error_document(answer)
     if is_empty_account(error) or (answer.status == 402 and not call.known_session):
         raise account_empty()
+    if answer.status == 429:  # Its own words may give the limits of the operator's account.
+        return call.neutral_error(429, "The service is busy. Try again shortly.")
     if _has_outlived_its_token(call, answer):
         answer.status = 404
         return call.neutral_error(404, "There is no such session.")
