@@ -123,6 +123,8 @@ class Recovery:
         registry = self._registry
         if live.facts.session not in registry.followed:
             self._metrics.sessions_adopted.labels(live.facts.upstream).inc()
+        if live.watched_until > time.time() + _CLOCK_STEP_SECONDS:
+            self._enter_all_at = 0  # The clock has stepped back since its dates were written.
         if tracked := registry.take_up(live):
             await self._runner.found(tracked, Entry(live, registry.replica), is_adopted=True)
         else:

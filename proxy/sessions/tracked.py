@@ -107,8 +107,10 @@ def from_store(live: LiveSession, upstream: Upstream, sealer: Sealer, at: Now) -
     if live.facts.upstream != session.upstream:
         session.fallback = live.facts.upstream
     seal_session(sealer, session)
-    # A step of the clock must not make it younger than its meter shows.
-    begun = min(at.moment(live.begun), at.monotonic - live.seconds * (live.begun > at.wall))
+    # Dates that lie ahead are from before the clock stepped back, and still give its age.
+    least_age = live.seconds if live.watched_until > at.wall + FRESH_SECONDS else 0
+    at = at._replace(wall=max(at.wall, live.watched_until))
+    begun = min(at.moment(live.begun), at.monotonic - least_age)
     is_watched = live.watched_until > at.wall - FRESH_SECONDS
     state = State(
         Elsewhere(live.ending),
