@@ -33,7 +33,7 @@ def main():
         return _show(arguments.seed)
     seeds = range(arguments.first, arguments.first + arguments.seeds)
     if arguments.defect:
-        return _hunt(seeds, DEFECTS[arguments.defect].checker)
+        return _hunt(seeds, DEFECTS[arguments.defect])
     if arguments.jobs == 1:
         return _report(map(_run, seeds), arguments.digests)
     with multiprocessing.get_context("fork").Pool(arguments.jobs) as pool:
@@ -68,13 +68,16 @@ def _show(seed):
     return int(bool(result.failures))
 
 
-def _hunt(seeds, checker):
-    for seed in seeds:
+def _hunt(seeds, defect):
+    from tests.simulation.plan import plan_for
+
+    checker, needs = defect.checker, set(defect.needs.split())
+    for seed in (seed for seed in seeds if needs <= plan_for(seed).ingredients):
         for failure in _run(seed)[0].failures:
             if failure.checker == checker:
                 print(f"FAILED seed {seed}, {failure.checker}: {failure.text}")
                 return 1
-    print(f"{checker} has passed {len(seeds)} seeds")
+    print(f"{checker} has passed")
     return 0
 
 

@@ -9,11 +9,12 @@ import sys
 from importlib.machinery import PathFinder, SourceFileLoader
 from typing import NamedTuple
 
-_SEEDS = 2000
+_SEEDS = 10_000
 
 
 class Defect(NamedTuple):
     checker: str  # The one that has to catch it.
+    needs: str  # Only seeds whose plan has these ingredients are tried.
     module: str
     right: str
     wrong: str
@@ -22,76 +23,76 @@ class Defect(NamedTuple):
 # fmt: off
 DEFECTS = {
     "resend-bills-twice": Defect(
-        "webhooks_add_up", "proxy.accounts.usage_history",
+        "webhooks_add_up", "store_behind kill", "proxy.accounts.usage_history",
         "told = _as_delivered(session, best, deliveries)", "told = []",
     ),
     "kill-loses-ticks": Defect(
-        "store_has_what_was_reported", "proxy.sessions.runner",
+        "store_has_what_was_reported", "kill decart", "proxy.sessions.runner",
         "Progress(state.seconds, paused_at)", "Progress(0, paused_at)",
     ),
     "downtime-spends-budget": Defect(
-        "spent_only_if_spent", "proxy.accounts.budgets",
+        "spent_only_if_spent", "downtime budget", "proxy.accounts.budgets",
         "min(seconds, bound.seconds)", "bound.seconds",
     ),
     "refusal-crashes-check": Defect(
-        "nothing_crashes", "proxy.sessions.poller",
+        "nothing_crashes", "refusals whip", "proxy.sessions.poller",
         "status = refusal.status", "raise",
     ),
     "refused-check-never-expires": Defect(
-        "every_session_closes", "proxy.sessions.rules",
+        "every_session_closes", "refusals whip", "proxy.sessions.rules",
         "now) and (not reads_events or", "now) and not has_failed and (not reads_events or",
     ),
     "end-after-lease-is-feigned": Defect(
-        "ordered_end_happens", "proxy.sessions.rules",
+        "ordered_end_happens", "blind end", "proxy.sessions.rules",
         "[record, do.KeepEndable()] if may_run else [record]", "[record]",
     ),
     "end-is-not-retried": Defect(
-        "ordered_end_happens", "proxy.sessions.rules",
+        "ordered_end_happens", "refusals end", "proxy.sessions.rules",
         "case on.TimerFired() if not phase.is_calling:", "case on.TimerFired() if False:",
     ),
     "refused-end-is-silent": Defect(
-        "refusals_are_reported", "proxy.sessions.rules",
+        "refusals_are_reported", "refusals end", "proxy.sessions.rules",
         "[do.LogRefusal(phase.reason, cause)] if cause else []", "[]",
     ),
     "wall-clock-measures": Defect(
-        "clock_is_true", "proxy.sessions.figures",
+        "clock_is_true", "clock_step whip", "proxy.sessions.figures",
         "max(state.seconds, _elapsed(state, now.monotonic))",
         "abs(round(now.wall - state.facts.started, 3))",
     ),
     "queued-socket-counts": Defect(
-        "nothing_else_is_a_session", "proxy.providers.decart.stream",
+        "nothing_else_is_a_session", "sdk", "proxy.providers.decart.stream",
         "if kind in _CONNECTING:", "if kind in (*_CONNECTING, 'queue_position'):",
     ),
     "dead-socket-counts-downtime": Defect(
-        "dead_socket_is_bounded", "proxy.sessions.rules",
+        "dead_socket_is_bounded", "sdk downtime", "proxy.sessions.rules",
         "min(stopped, latest)", "stopped",
     ),
     "settlement-of-zero-is-ignored": Defect(
-        "final_figure_counts", "proxy.sessions.figures",
+        "final_figure_counts", "luxxon", "proxy.sessions.figures",
         "end.seconds or end.is_settlement", "end.seconds",
     ),
     "raised-budget-is-not-announced": Defect(
-        "spent_budget_is_announced", "proxy.accounts.budgets",
+        "spent_budget_is_announced", "budget change_budget", "proxy.accounts.budgets",
         "watch.announced if budget == watch.budget else 0", "watch.announced",
     ),
     "abandoned-is-a-disconnect": Defect(
-        "abandoned_is_named", "proxy.sessions.admission",
+        "abandoned_is_named", "impatient", "proxy.sessions.admission",
         'EndOrdered("abandoned")', 'EndOrdered("disconnect")',
     ),
     "lost-ends-stay-lost": Defect(
-        "replicas_write_back", "proxy.sessions.recovery",
+        "replicas_write_back", "store_empty is_shared", "proxy.sessions.recovery",
         "await self._recorder.write_back()", "pass",
     ),
     "lost-revocation-stays-lost": Defect(
-        "revocations_are_kept", "proxy.store.replicated",
+        "revocations_are_kept", "revoke store_empty is_shared", "proxy.store.replicated",
         "0, set(self._records), True", "0, set(), True",
     ),
     "blind-start-takes-tokens": Defect(
-        "withdrawn_stays_refused", "proxy.pipeline.gate",
+        "withdrawn_stays_refused", "revoke store_down kill", "proxy.pipeline.gate",
         "not self._revocations.is_loaded", "False",
     ),
     "removed-key-ends-nothing": Defect(
-        "ordered_end_happens", "proxy.sessions.access",
+        "ordered_end_happens", "remove_key", "proxy.sessions.access",
         "credential.key_id is None or", "True or",
     ),
 }

@@ -155,7 +155,7 @@ class Evidence:
             visits = [at for at, replica in session.visitor.calls if replica is not session.creator]
             has_moved = any(step.start - 1 < at < rewritten for at in visits)
             is_lost = world.faults_between(session.created, closed, "store lost", "store down")
-            if has_moved or is_lost or self.disturbances(step.start, rewritten):
+            if has_moved or is_lost or self.disturbances(step.start - 7, rewritten):
                 self.exempt("a session changed hands by a date from before a clock step", session)
                 return True
         return False

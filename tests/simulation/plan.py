@@ -76,6 +76,14 @@ class Plan:
     faults: list[tuple[float, str]]
     actions: list[tuple[float, str]]
 
+    @property
+    def ingredients(self):
+        """Its faults, actions, upstreams and manners, and the settings that are on, by name."""
+        steps = {name for _, name in (*self.faults, *self.actions)}
+        visits = {name for visit in self.visits for name in (visit.upstream, visit.manner)}
+        settings = {name for name, value in self.settings._asdict().items() if value}
+        return steps | visits | settings
+
 
 def plan_for(seed):
     dice = Random(f"{seed} plan")

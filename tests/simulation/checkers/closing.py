@@ -1,6 +1,7 @@
 """Rule 1: every session closes exactly once, in bounded time, whatever the provider answers."""
 
 from tests.simulation.evidence import Violation
+from tests.simulation.machine import now
 from tests.simulation.plan import LEASE_SECONDS
 
 _NOTICE_SECONDS = 30  # For an end that the provider will tell of.
@@ -38,7 +39,11 @@ def closes_in_time(evidence):
         session, provider = record.session, record.session.provider
         if not (record.closings and session.is_over):
             continue
-        if provider.name == "blind":  # This server cannot be asked.
+        # A WHIP server's 404 counts only while the store remembers that it has ever said otherwise.
+        is_unproven = not provider.has_meter and evidence.world.faults_between(
+            0, now(), "store lost"
+        )
+        if provider.name == "blind" or is_unproven:
             seconds = _NOTICE_SECONDS + max(LEASE_SECONDS, session.visitor.cap or 0)
         else:
             seconds = _NOTICE_SECONDS

@@ -166,7 +166,7 @@ def _is_excused(evidence, record):
         return True
     if session.provider.name == "sdk" and _died_unheard(evidence, session):
         # The last heartbeat in the store is all that the others can know of when it died.
-        evidence.exempt("a socket's replica died while it could not reach the store", session)
+        evidence.exempt("the store lacks the last heartbeats of a socket's dead replica", session)
         return True
     return evidence.is_misdated(record)
 
@@ -176,7 +176,10 @@ def _died_unheard(evidence, session):
     if replica.died is None or session.ended != replica.died:
         return False
     outages = evidence.world.faults_between(replica.died - 2, replica.died, "store down", "pause")
-    return any(fault.target in (None, replica) for fault in outages)
+    losses = evidence.world.faults_between(replica.died - 2, now(), "store lost")
+    return any(fault.target in (None, replica) for fault in outages) or any(
+        loss.how < replica.died for loss in losses
+    )
 
 
 def _could_not_be_asked(evidence, session, moment):
