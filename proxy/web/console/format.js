@@ -4,6 +4,7 @@ const DAY = new Intl.DateTimeFormat("en", { month: "short", day: "numeric", time
 
 export const $ = (id) => document.getElementById(id);
 export const day = (time) => DAY.format(new Date(time));
+export const moment = (time) => time.slice(0, 19).replace("T", " ");
 export const sum = (items, figure) => items.reduce((total, item) => total + figure(item), 0);
 export const number = (value) => value.toLocaleString("en", { maximumFractionDigits: 1 });
 export const count = (amount, noun) => `${number(amount)} ${noun}${amount === 1 ? "" : "s"}`;

@@ -6,9 +6,11 @@
 import { call, hasKey, useKey } from "./api.js";
 import * as customers from "./customers.js";
 import { $, write } from "./format.js";
+import * as history from "./history.js";
 import * as overview from "./overview.js";
+import { showUpstreams } from "./upstreams.js";
 
-const VIEWS = { overview, customers };
+const VIEWS = { overview, history, customers };
 const REFRESH_MS = 2000;
 
 let round = new AbortController();
@@ -18,6 +20,7 @@ const viewName = () => Object.keys(VIEWS).find((name) => location.hash === `#${n
 
 async function load(signal) {
   const status = await call("GET", "status", { signal });
+  showUpstreams(status.upstreams);
   showView();
   await VIEWS[viewName()].load(status, signal);
 }

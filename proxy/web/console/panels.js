@@ -79,7 +79,7 @@ export function showStatus({ store, webhooks, time }) {
         ? `${number(receiver.waiting)} waiting, the oldest for ${duration(Math.round(age(receiver)))}`
         : "Nothing is waiting",
       receiver.dropped && `${number(receiver.dropped)} dropped`,
-      receiver.disabled && "paused by its 410, until a reload",
+      receiver.disabled && "paused by its 410, or no longer in the configuration",
     ];
     const item = fill(copyOf("receiver"), { name: receiver.receiver, state: parts.filter(Boolean).join("; ") });
     item.dataset.tone = toneOf([receiver]);
