@@ -59,7 +59,7 @@ def mint(sealer: Sealer, caller: Caller, body: object, own_origin: str) -> dict[
     grant = _narrow(caller, request, own_origin)
     name, now = secrets.token_urlsafe(9), time.time()
     # Release 0.1.0 takes exactly these six fields, so the time of issue is part of the id.
-    token_id = f"{name}.{int(now * 1e6):x}"
+    token_id = f"{name}.{int(max(now, caller.issued) * 1e6):x}"
     user = request.user or f"token:{name}"
     expires = round(now + (request.expiresIn or 60), 3)
     token = PREFIX + sealer.seal(

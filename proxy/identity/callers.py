@@ -55,6 +55,7 @@ class Caller:
     expires: float = math.inf
     grant: Grant = WHOLE
     # For revocation: what names this token or JWT, and the earliest that it can have been issued.
+    # A key's tokens are dated no earlier than the key's `issued`.
     credential_id: str | None = None
     issued: float = 0
 

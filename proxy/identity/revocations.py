@@ -1,6 +1,7 @@
 """Which tokens and JWTs a tenant has withdrawn. Each replica holds all, so no request waits."""
 
 import time
+from dataclasses import replace
 
 import orjson
 
@@ -15,6 +16,9 @@ from proxy.store.revocations import record_of, revocation_in
 
 _EARLY_SECONDS = 300  # How long a use before `iat` is remembered, and a restart may take.
 _EARLY_JWTS = 50_000
+_STEP_SECONDS = 1  # Less is the wall clock's drift.
+_LONGEST_STEP_SECONDS = 2 * 86400  # Which bounds how long a revocation can refuse new JWTs.
+_TICK_SECONDS = 0.001
 
 
 class Revocations:
@@ -24,6 +28,9 @@ class Revocations:
         self._early = ReplicatedTable("early_jwt", self._on_early_jwt)
         # By tenant and subject, then by credential: when it was first used, and its `iat`.
         self._uses: dict[tuple[str, str], dict[str, tuple[float, float]]] = {}
+        self._newest: dict[str, float] = {}  # The date of each tenant's latest revocation.
+        self._clock_offset = time.time() - time.monotonic()
+        self._stepped_from = 0.0  # The latest time that the clock showed before it stepped back.
 
     @property
     def is_loaded(self) -> bool:
@@ -31,14 +38,29 @@ class Revocations:
 
     async def sync(self, store: Store, pulse: Pulse) -> bool:
         """Follows each beat, and tells whether a revocation has come since the last time."""
+        self._note_clock_step()
         # Each table must hear of a loss, even if the other then finds the store down.
         self._revoked.notice(pulse)
         await self._early.sync(store, pulse)
         return await self._revoked.sync(store, pulse)
 
     async def revoke(self, store: Store, revocation: Revocation) -> None:
-        """Holds here at once, and on the other replicas after their next beat."""
+        """Holds here at once, and on the other replicas after their next beat.
+
+        After the clock has stepped back, it is dated ahead, past all that has been issued.
+        """
+        self._note_clock_step()
+        latest = max(self._stepped_from, self._newest.get(revocation.tenant, 0))
+        if revocation.subject.startswith("user:") and latest >= time.time():
+            revocation = revocation._replace(at=max(revocation.at, latest + 2 * _TICK_SECONDS))
         await self._revoked.put(store, record_of(revocation))
+
+    def dated(self, caller: Caller) -> Caller:
+        """A login, and a token that a key mints, are newer than any revocation, even one ahead."""
+        newest = self._newest.get(caller.tenant, 0)
+        if newest >= time.time() and caller.kind in ("key", "login"):
+            return replace(caller, issued=newest + _TICK_SECONDS)
+        return caller
 
     def note_use(self, caller: Caller) -> None:
         """A JWT whose `iat` is still ahead would pass for newer than a revocation made now.
@@ -70,12 +92,20 @@ class Revocations:
         at = None if user is None else subjects.get(f"user:{user}")
         return at if at is not None and issued <= at else None
 
+    def _note_clock_step(self) -> None:
+        offset = time.time() - time.monotonic()
+        if _STEP_SECONDS < self._clock_offset - offset < _LONGEST_STEP_SECONDS:
+            self._stepped_from = max(self._stepped_from, time.monotonic() + self._clock_offset)
+        self._clock_offset = offset
+
     def _on_revocation(self, record: Record) -> None:
         tenant, subject, at = revocation_in(record)
         if record.value is None:
             self._latest.get(tenant, {}).pop(subject, None)
         else:
             self._latest.setdefault(tenant, {})[subject] = at
+            if at < time.time() + _LONGEST_STEP_SECONDS:
+                self._newest[tenant] = max(at, self._newest.get(tenant, 0))
             for credential_id in self._uses.get((tenant, subject), ()):
                 self._revoke_if_older(tenant, subject, credential_id)
 

@@ -69,7 +69,7 @@ class Gate:
                 return visit
             if route.tenants:
                 caller = await self._caller(client, route.key_in_query)
-                return self._with_session(caller, match)
+                return self._with_session(self._revocations.dated(caller), match)
             if not route.ticket:
                 return Visit(self._directory.stranger(network_of(address)))
             if "ticket" in match.params:

@@ -43,3 +43,25 @@ def test_a_stream_that_ends_on_another_clock_has_its_true_length(replicas, step)
     session = owner.log_of(reply)["session"]
     (end,) = wait_until(lambda: other.logs("usage", session=session, basis="clock"))
     assert 0 < end["seconds"] < time.monotonic() - start + 1
+
+
+def test_a_revocation_after_a_step_back_covers_earlier_tokens_and_no_later_one(replicas):
+    one, two = replicas
+
+    def revoke():
+        one.http.post("/v1/tenant/revocations", json={"user": "ada"}, headers=auth("acme"))
+
+    def statuses(token):
+        return {publish(proxy, {"x-api-key": token}).status_code for proxy in replicas}
+
+    two.set_clock(0)
+    earlier = two.token("acme", user="ada")
+    session = two.log_of(publish(two, {"x-api-key": earlier}))["session"]
+    for proxy in replicas:
+        proxy.set_clock(-3600)
+    revoke()
+    wait_until(lambda: two.logs("usage", session=session, reason="revoked"))
+    later = two.token("acme", user="ada")
+    assert (statuses(earlier), statuses(later)) == ({401}, {201})
+    revoke()
+    wait_until(lambda: statuses(later) == {401}, 5)
