@@ -12,6 +12,7 @@ from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.runner import SessionRunner
 from proxy.sessions.tracked import TrackedSession
 from proxy.store.interface import Store, StoreDown
+from proxy.store.records import Entry
 from proxy.store.totals import first_kept_day
 
 _PAGE = 500
@@ -46,8 +47,8 @@ class ClientCalls:
     ) -> TrackedSession | None:
         """Looks up a session that is not followed here. None if it is not ours to count."""
         registry, runner = self._registry, self._runner
-        tracked = registry.describe(call.upstream, call.session)
-        if await self._is_anothers(tracked, is_owned=Owned() in outcomes):
+        described = registry.describe(call.upstream, call.session)
+        if not (tracked := await self._counted_as(described, outcomes)):
             return None
         for outcome in outcomes:
             if isinstance(outcome, Priced):
@@ -59,20 +60,29 @@ class ClientCalls:
             runner.post(tracked, on.CallAnswered())
         return tracked
 
-    async def _is_anothers(self, tracked: TrackedSession, *, is_owned: bool) -> bool:
+    async def _counted_as(
+        self, tracked: TrackedSession, outcomes: list[Outcome]
+    ) -> TrackedSession | None:
         """A dedicated key may see sessions that others pay for, or that are counted already."""
         upstream, facts = tracked.upstream, tracked.state.facts
         if not (upstream.provider.shares_sessions and upstream.config.dedicated):
-            return False
+            return tracked
         if facts.day < first_kept_day(self._registry.config.usage_retention_days):
-            return True  # The store can no longer tell.
+            return None  # The store can no longer tell.
+        is_owned, ends = Owned() in outcomes, [one for one in outcomes if isinstance(one, Over)]
         with suppress(StoreDown):
             if any(await self._store.find(tracked.name)):
-                return False
-            return not is_owned or await self._has_other_name(tracked.session, facts.day)
-        return True
+                return tracked
+            if not (is_owned or any(end.is_settlement for end in ends)):
+                return None
+            if not (found := await self._under_other_name(tracked.session, facts.day)):
+                return tracked if is_owned else None
+            session, entry = found
+            if ends and entry.closed and entry.closed.facts.tenant == facts.tenant:
+                return self._registry.describe(upstream, session)  # Its figure may be corrected.
+        return None
 
-    async def _has_other_name(self, session: Session, day: str) -> bool:
+    async def _under_other_name(self, session: Session, day: str) -> tuple[Session, Entry] | None:
         """A fingerprint includes the upstream's name. Two may share a key, and one be renamed."""
         store, upstreams = self._store, self._registry.upstreams
         base_url = upstreams[session.upstream].config.base_url
@@ -91,9 +101,10 @@ class ClientCalls:
             if not cursor:
                 break
         for name in sorted(names - {session.upstream}):
-            if any(await store.find(replace(session, upstream=name).fingerprint)):
-                return True
-        return False
+            renamed = replace(session, upstream=name)
+            if any(entry := await store.find(renamed.fingerprint)):
+                return renamed, entry
+        return None
 
 
 def _speaks_for_session(call: Call) -> bool:

@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from tests.providers.in_process import InProcess
 from tests.support.proxies import auth, configuration
 
@@ -41,8 +43,11 @@ def test_a_renamed_upstream_does_not_count_a_past_feed_again(tmp_path):
             assert (usage(proxy), len(proxy.logs("usage"))) == ((1, 300), records)
 
 
-def test_a_settlement_of_nothing_replaces_the_figure(tmp_path):
+@pytest.mark.parametrize("name", ["feeds", "renamed"])
+def test_a_settlement_of_nothing_replaces_the_figure(tmp_path, name):
     with serving(tmp_path, "feeds") as proxy:
+        read_the_feed(proxy)
+    with serving(tmp_path, name) as proxy:
         feed = read_the_feed(proxy)
         settled = {"state": "CONFIRMED", "payload": {"chargeableSeconds": 0}}
         proxy.router.get(f"{API}/settlements/feed-1").respond(json={"data": settled})
