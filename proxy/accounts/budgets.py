@@ -1,8 +1,8 @@
-"""Budgets: seconds for a tenant or a user, in each UTC day or month.
+"""Holds tenants and users to their allowances: budgets, and prepaid balances.
 
-A session counts wholly for the period in which it started, as on the invoice. Nothing is reserved
-and nothing ticks: the store can say at once the most that an account can have spent by now, and
-whoever changes its number of live sessions works out when to ask again.
+A session counts wholly for the period in which it started, as on the invoice. Nothing ticks: the
+store can say at once the most that an account can have spent by now, and whoever changes its
+number of live sessions works out when to ask again.
 """
 
 import asyncio
@@ -11,47 +11,47 @@ import time
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
-from math import inf
 from time import monotonic
 
+from proxy.accounts import allowances, periods
+from proxy.accounts.allowances import (
+    BUDGET_EXHAUSTED,
+    BY_THE_SECOND,
+    CREDIT_EXHAUSTED,
+    LEAST_SECONDS,
+    Standing,
+    seconds_for,
+)
+from proxy.accounts.periods import THRESHOLDS, account_of, reached, resets_at
+from proxy.accounts.prices import payers_of
+from proxy.accounts.slots import Reservation
 from proxy.accounts.webhooks import Webhooks
 from proxy.config.schema import Budget, TenantConfig
 from proxy.errors import ProxyError
-from proxy.store.interface import FRESH_SECONDS, Store, StoreDown
-from proxy.store.records import Account, Facts, LiveSession, Spend
+from proxy.store.credits import balances_of
+from proxy.store.interface import Store, StoreDown
+from proxy.store.packing import pack
+from proxy.store.records import FOREVER, Account, Balance, Facts, LiveSession, Spend, Terms
 
-EXHAUSTED = "budget_exhausted"
-# Providers take no cap below 10 s, so a session admitted with 5 s left overruns by 5 s at most.
-_LEAST_SECONDS = 5
 _SHORTEST_CAP = 10
 _LONGEST_CAP = 7 * 86400
-_THRESHOLDS = (80, 100)
 _LONGEST_PAUSE = 60
 _RETRY_SECONDS = 1
-_NEARLY_SPENT_SECONDS = 3600  # With more left than this, the budget sets no provider's cap.
+_NEARLY_SPENT_SECONDS = 3600  # With more left than this, an allowance sets no provider's cap.
+_MANY_STEPS = 1000  # More creates than this are never under way for one account.
 _BATCH = 200
 
-
-def account_of(tenant: str, user: str | None, budget: Budget, now: float) -> Account:
-    day = f"{datetime.fromtimestamp(now, UTC):%Y-%m-%d}"
-    return Account(tenant, user, day if budget.per == "day" else day[:7])
-
-
-def resets_at(budget: Budget, now: float) -> datetime:
-    midnight = datetime.fromtimestamp(now // 86400 * 86400, UTC)
-    if budget.per == "day":
-        return midnight + timedelta(days=1)
-    return (midnight.replace(day=1) + timedelta(days=32)).replace(day=1)
+_Allowances = dict[Account, Budget | None]  # None stands for a balance.
 
 
 @dataclass(slots=True)
 class _Watch:
-    budget: Budget
+    budget: Budget | None
     moment: float  # A time in the account's period.
     due: float = 0  # When to look at it next.
-    announced: int = 0  # The highest threshold, for this amount.
-    spend: Spend | None = None  # What the last look found,
+    announced: int = 0  # Of a budget: the highest threshold, for this amount.
+    funded: Balance | None = None  # Of a balance: the reading that had the most grants.
+    standing: Standing | None = None  # What the last look found,
     looked: float = 0  # and when.
 
 
@@ -68,27 +68,51 @@ class Budgets:
         """Call this when these tenants have changed."""
         for account in [one for one in self._watched if one.tenant in tenants]:
             watch = self._watched.pop(account)
-            for current, budget in self._budgets(*account[:2], watch.moment).items():
-                if current == account:
-                    announced = watch.announced if budget == watch.budget else 0
-                    self._watched[account] = replace(
-                        watch, budget=budget, announced=announced, due=0
-                    )
+            current = self._allowances(*account[:2], watch.moment, ("tenant", "user"))
+            if account in current:
+                budget = current[account]
+                announced = watch.announced if budget == watch.budget else 0
+                self._watched[account] = replace(watch, budget=budget, announced=announced, due=0)
 
-    async def cap_for(self, tenant: str, user: str | None) -> int | None:
-        """The seconds that a new session may last. Raises if a budget is spent."""
+    # Admitting
+
+    async def cap_for(
+        self, tenant: str, user: str | None, terms: Terms | None = None
+    ) -> int | None:
+        """The seconds that a new session may last. Raises if an allowance is spent."""
         now = time.time()
-        if not (budgets := self._budgets(tenant, user, now)):
+        if not (found := self._allowances(tenant, user, now, terms.prepaid if terms else ())):
             return None
-        spends = await self.spent(budgets, now)
-        left = {
-            account: budget.seconds - seconds
-            for (account, budget), seconds in zip(budgets.items(), spends, strict=True)
-        }
-        if spent := [account for account in left if left[account] < _LEAST_SECONDS]:
+        budgets = {account: budget for account, budget in found.items() if budget}
+        used = zip(budgets.items(), await self.spent(budgets, now), strict=True)
+        left = {account: budget.seconds - seconds for (account, budget), seconds in used}
+        if terms and (balances := [account for account in found if account not in budgets]):
+            left |= await self._affordable(balances, terms)
+        if spent := [account for account in left if left[account] < LEAST_SECONDS]:
             account = max(spent, key=lambda one: resets_at(budgets[one], now))
-            raise _exhausted(account, budgets[account], now)
-        return min(max(_SHORTEST_CAP, math.ceil(min(left.values()))), _LONGEST_CAP)
+            raise periods.exhausted(account, budgets[account], now)
+        return max(_SHORTEST_CAP, math.ceil(min(_LONGEST_CAP, *left.values())))
+
+    async def reserve_first_step(
+        self, tenant: str, user: str | None, terms: Terms, reservation: Reservation, seconds: float
+    ) -> None:
+        """A session that is rounded up owes a whole step at once, so parallel creates take turns.
+
+        Each holds a slot until the store counts its session, and there is one for each step left.
+        """
+        found = self._allowances(tenant, user, time.time(), terms.prepaid)
+        balances = [account for account, budget in found.items() if not budget]
+        scopes = {account: f"credit:{pack(account[:2])}" for account in balances}
+        caps: dict[str, int] = {}
+        while True:
+            left = await self._affordable(balances, terms)
+            steps = {scopes[one]: int(left[one]) // terms.round_up_seconds for one in left}
+            # Read again after reserving, as another create may have left its slot meanwhile.
+            if all(count >= caps.get(scope, _MANY_STEPS) for scope, count in steps.items()):
+                return
+            caps = {scope: count for scope, count in steps.items() if count < _MANY_STEPS}
+            if full := await reservation.take_credit(caps, seconds):
+                raise _no_credit(next(one for one in balances if scopes[one] == full))
 
     async def spent(self, budgets: dict[Account, Budget], now: float) -> list[float]:
         """The seconds that each account has used, with estimates at their upper bounds."""
@@ -97,80 +121,128 @@ class Budgets:
             left = budget.seconds - spend.seconds - spend.unwatched
             if spend.live and left < _NEARLY_SPENT_SECONDS:
                 with suppress(StoreDown):
-                    spend = _exact(spend, await self._live_in(account), now)
+                    spend = periods.exact(spend, await self._live_in(account), now)
             used.append(spend.seconds + spend.unwatched)
         return used
 
-    def is_spent(self, facts: Facts) -> bool:
-        """By the last look, whether a budget of a session has run out by now."""
-        for account, budget in self._budgets(facts.tenant, facts.user, facts.started).items():
-            if not ((watch := self._watched.get(account)) and watch.spend):
-                return True
-            since = (monotonic() - watch.looked) * watch.spend.live
-            if (
-                budget.seconds - watch.spend.seconds - watch.spend.unwatched - since
-                < _LEAST_SECONDS
-            ):
-                return True
-        return False
+    async def granted_and_spent(self, account: Account) -> tuple[int, int]:
+        """Of a balance, with its live sessions. Raises StoreDown."""
+        (balance,) = await self._store.balances([account], time.time())
+        balance, sessions = await self._with_live(account, balance)
+        live = sum(allowances.drawn(one, time.time()) for one in sessions)
+        return balance.granted, balance.charged + live
 
-    async def used_up(self, sessions: Collection[Facts]) -> list[Facts]:
-        """Those whose budget has been spent by closed sessions alone."""
-        budgets = {one: self._budgets(one.tenant, one.user, one.started) for one in sessions}
-        amounts = {account: b.seconds for own in budgets.values() for account, b in own.items()}
-        accounts, spent = list(amounts), set[Account]()
-        for start in range(0, len(accounts), _BATCH):
-            batch = accounts[start : start + _BATCH]
-            spends = zip(batch, await self._store.spend(batch, time.time()), strict=True)
-            spent |= {account for account, spend in spends if spend.closed >= amounts[account]}
-        return [one for one in sessions if not spent.isdisjoint(budgets[one])]
+    async def _affordable(self, accounts: list[Account], terms: Terms) -> dict[Account, float]:
+        """The seconds that each balance pays for. Raises if that admits no session."""
+        found, now = {}, time.time()
+        for account, balance in zip(
+            accounts, await self._store.balances(accounts, now), strict=True
+        ):
+            standing = allowances.at_worst(balance)
+            if balance.live and seconds_for(standing.left, terms) < _NEARLY_SPENT_SECONDS:
+                with suppress(StoreDown):
+                    standing = allowances.exactly(*await self._with_live(account, balance), now)
+            found[account] = seconds_for(standing.left, terms)
+            if found[account] < LEAST_SECONDS:
+                raise _no_credit(account)
+        return found
+
+    # Watching
+
+    def exhausted(self, facts: Facts) -> str | None:
+        """By the last look, which kind of a session's allowances has run out by now."""
+        for account, budget in reversed(self._of_session(facts).items()):
+            reason = BUDGET_EXHAUSTED if budget else CREDIT_EXHAUSTED
+            if not ((watch := self._watched.get(account)) and watch.standing):
+                return reason
+            left = watch.standing.left - (monotonic() - watch.looked) * watch.standing.pace
+            terms = BY_THE_SECOND if budget else facts.terms or BY_THE_SECOND
+            if seconds_for(left, terms) < LEAST_SECONDS:
+                return reason
+        return None
+
+    async def used_up(self, sessions: Collection[Facts]) -> list[tuple[Facts, str]]:
+        """Those that have an allowance which closed sessions alone have spent, and the reason."""
+        own = {facts: self._of_session(facts) for facts in sessions}
+        every = [*{account: one for its in own.values() for account, one in its.items()}.items()]
+        spent = {}
+        for start in range(0, len(every), _BATCH):
+            batch = dict(every[start : start + _BATCH])
+            for account, bound in (await self._bounds(batch, time.time())).items():
+                budget = batch[account]
+                if isinstance(bound, Balance) and bound.grants and bound.charged >= bound.granted:
+                    spent[account] = CREDIT_EXHAUSTED
+                elif isinstance(bound, Spend) and budget and bound.closed >= budget.seconds:
+                    spent[account] = BUDGET_EXHAUSTED
+        reasons = {facts: spent[one] for facts in own for one in own[facts] if one in spent}
+        return list(reasons.items())
 
     def watch(self, facts: Facts) -> None:
         """Call this when a session has begun, ended or been taken over."""
-        for account, budget in self._budgets(facts.tenant, facts.user, facts.started).items():
+        for account, budget in self._of_session(facts).items():
             self._watched.setdefault(account, _Watch(budget, facts.started)).due = 0
+
+    def look_at(self, account: Account) -> None:
+        if watch := self._watched.get(account):
+            watch.due = 0
 
     def look_again(self) -> None:
         """For when usage may have changed, or a replica that was watching has gone."""
         for watch in self._watched.values():
             watch.due = 0
 
-    async def enforce(self, end: Callable[[Facts], Awaitable[None]]) -> None:
-        """Looks at the accounts that are due. `end` ends a session whose budget is spent."""
+    async def enforce(self, end: Callable[[Facts, str], Awaitable[None]]) -> None:
+        """Looks at the accounts that are due. `end` ends a session for a reason."""
         if not self._watched:
             return
         await self._notice_loaded_usage()
         looked, now = monotonic(), time.time()
-        due = [item for item in self._watched.items() if item[1].due <= looked][:_BATCH]
-        for _, watch in due:
+        due = dict([item for item in self._watched.items() if item[1].due <= looked][:_BATCH])
+        for watch in due.values():
             watch.due = looked + _RETRY_SECONDS  # Unless a session begins or ends meanwhile.
-        spends = await self._store.spend([account for account, _ in due], now) if due else []
-        for (account, watch), bound in zip(due, spends, strict=True):
-            budget, spend = watch.budget, bound
-            # What follows cannot be undone, so it is not done on the store's upper bound.
-            if bound.live and _reached(budget, bound) > min(watch.announced, _THRESHOLDS[0]):
-                spend = _exact(bound, sessions := await self._live_in(account), now)
-                if spend.seconds >= budget.seconds:
-                    await asyncio.gather(*(end(live.facts) for live in sessions))
-            await self._announce(account, watch, spend)
-            watch.spend, watch.looked = spend, looked
-            if watch.due and spend.live:
-                # A session that nobody has watched may show life, and count in full, at any moment.
-                is_unsure = _reached(budget, spend) < _reached(budget, bound)
-                watch.due = looked + (_RETRY_SECONDS if is_unsure else _pause(budget, bound))
+        for account, bound in (await self._bounds(due, now)).items():
+            watch = due[account]
+            if isinstance(bound, Spend):
+                standing = await self._look_at_budget(account, watch, bound, now)
+            else:
+                standing = await self._look_at_balance(account, watch, bound)
+            watch.standing, watch.looked = standing._replace(to_end=()), looked
+            reason = BUDGET_EXHAUSTED if watch.budget else CREDIT_EXHAUSTED
+            await asyncio.gather(*(end(facts, reason) for facts in standing.to_end))
+            if watch.due and standing.pause is not None:
+                watch.due = looked + min(standing.pause, _LONGEST_PAUSE)
             elif watch.due and self._watched.get(account) is watch:
                 del self._watched[account]
 
-    def _budgets(self, tenant: str, user: str | None, moment: float) -> dict[Account, Budget]:
-        if not (config := self._tenants.get(tenant)):
-            return {}
-        owners = [(None, config.limits.budget)]
-        users = [] if user is None else [(user, config.limits.per_user.budget)]
-        return {
-            account_of(tenant, owner, budget, moment): budget
-            for owner, budget in (*owners, *users)
-            if budget
-        }
+    async def _look_at_budget(
+        self, account: Account, watch: _Watch, bound: Spend, now: float
+    ) -> Standing:
+        budget, spend, to_end = watch.budget, bound, []
+        assert budget
+        # What follows cannot be undone, so it is not done on the store's upper bound.
+        if bound.live and reached(budget, bound) > min(watch.announced, THRESHOLDS[0]):
+            spend = periods.exact(bound, sessions := await self._live_in(account), now)
+            to_end = [live.facts for live in sessions if spend.seconds >= budget.seconds]
+        for percent in THRESHOLDS:
+            if watch.announced < percent <= reached(budget, spend):
+                used, reset = round(spend.seconds, 3), resets_at(budget, watch.moment)
+                await self._webhooks.announce_threshold(
+                    account, percent, budget.seconds, used, reset, time.time()
+                )
+                watch.announced = percent
+        # A session that nobody has watched may show life, and count in full, at any moment.
+        pause: float | None = periods.until_threshold(budget, bound) if spend.live else None
+        if spend.live and reached(budget, spend) < reached(budget, bound):
+            pause = _RETRY_SECONDS
+        left = budget.seconds - spend.seconds - spend.unwatched
+        return Standing(1000 * left, 1000 * spend.live, pause, to_end)
+
+    async def _look_at_balance(self, account: Account, watch: _Watch, bound: Balance) -> Standing:
+        standing = allowances.at_worst(_funded(watch, bound))
+        if bound.live and standing.left <= standing.pace * 2 * _LONGEST_PAUSE:
+            balance, sessions = await self._with_live(account, bound)
+            return allowances.exactly(_funded(watch, balance), sessions, time.time())
+        return standing
 
     async def _notice_loaded_usage(self) -> None:
         """`load-usage` changes totals from another process, and leaves a note."""
@@ -180,56 +252,79 @@ class Budgets:
                 self._last_load = load
                 self.look_again()
 
+    # Both
+
+    def _of_session(self, facts: Facts) -> _Allowances:
+        prepaid = facts.terms.prepaid if facts.terms else ()
+        return self._allowances(facts.tenant, facts.user, facts.started, prepaid)
+
+    def _allowances(
+        self, tenant: str, user: str | None, moment: float, prepaid: Collection[str]
+    ) -> _Allowances:
+        if not (config := self._tenants.get(tenant)):
+            return {}
+        owners = [(None, config.limits.budget)]
+        users = [] if user is None else [(user, config.limits.per_user.budget)]
+        found: _Allowances = {
+            account_of(tenant, owner, budget, moment): budget
+            for owner, budget in (*owners, *users)
+            if budget
+        }
+        for payer in payers_of(config.limits, user) if prepaid else ():
+            if payer in prepaid:
+                found[Account(tenant, user if payer == "user" else None, FOREVER)] = None
+        return found
+
+    async def _bounds(
+        self, accounts: Collection[Account], now: float
+    ) -> dict[Account, Spend | Balance]:
+        budgets = [account for account in accounts if account.period != FOREVER]
+        balances = [account for account in accounts if account.period == FOREVER]
+        bounds: list[Spend | Balance] = [
+            *(await self._store.spend(budgets, now) if budgets else ()),
+            *(await self._store.balances(balances, now) if balances else ()),
+        ]
+        return dict(zip([*budgets, *balances], bounds, strict=True))
+
     async def _live_in(self, account: Account) -> list[LiveSession]:
         sessions, cursor = [], None
         while True:
             page, cursor = await self._store.live_sessions(*account[:2], cursor, _BATCH)
-            sessions += [live for live in page if live.facts.day.startswith(account.period)]
+            sessions += [live for live in page if _counts_for(account, live.facts)]
             if not cursor:
                 return sessions
 
-    async def _announce(self, account: Account, watch: _Watch, spend: Spend) -> None:
-        budget, used = watch.budget, round(spend.seconds, 3)
-        for percent in _THRESHOLDS:
-            if watch.announced < percent <= _reached(budget, spend):
-                reset = resets_at(budget, watch.moment)
-                await self._webhooks.announce_threshold(
-                    account, percent, budget.seconds, used, reset, time.time()
-                )
-                watch.announced = percent
+    async def _with_live(
+        self, account: Account, before: Balance
+    ) -> tuple[Balance, list[LiveSession]]:
+        """The balance is read again last, so that it has the latest top-up.
+
+        A session that closes in between would count twice. If that keeps happening, it is left out.
+        """
+        for _ in range(3):
+            charged, sessions = before.charged, await self._live_in(account)
+            (before,) = await self._store.balances([account], time.time())
+            if before.charged == charged:
+                break
+        return before._replace(charged=min(charged, before.charged)), sessions
 
 
-def _exact(bound: Spend, sessions: list[LiveSession], now: float) -> Spend:
-    """Each live session counts only up to its cap, and for as long as a replica has watched it."""
-    seconds = bound.closed
-    for live in sessions:
-        until = now if live.watched_until > now - FRESH_SECONDS else live.watched_until
-        seconds += max(live.seconds, min(until - live.begun, live.cap or inf))
-    return bound._replace(seconds=min(seconds, bound.seconds))
+def _counts_for(account: Account, facts: Facts) -> bool:
+    if account.period == FOREVER:
+        return account in balances_of(facts)
+    return facts.day.startswith(account.period)
 
 
-def _reached(budget: Budget, spend: Spend) -> int:
-    """The highest threshold. A rest that admits no session counts as spent."""
-    if not spend.live and budget.seconds - spend.seconds < _LEAST_SECONDS:
-        return _THRESHOLDS[-1]
-    reached = (one for one in _THRESHOLDS if spend.seconds * 100 >= budget.seconds * one)
-    return max(reached, default=0)
+def _funded(watch: _Watch, balance: Balance) -> Balance:
+    """A store that has lost grants must not end the sessions that they pay for."""
+    if watch.funded and watch.funded.grants > balance.grants:
+        return balance._replace(granted=max(balance.granted, watch.funded.granted))
+    watch.funded = balance
+    return balance
 
 
-def _pause(budget: Budget, spend: Spend) -> float:
-    """Until the next threshold, as the live sessions are spending now."""
-    ahead = (budget.seconds * percent / 100 - spend.seconds for percent in _THRESHOLDS)
-    left = next((seconds for seconds in ahead if seconds > 0), inf)
-    return min(left / spend.live, _LONGEST_PAUSE)
-
-
-def _exhausted(account: Account, budget: Budget, now: float) -> ProxyError:
-    reset, owner = resets_at(budget, now), "account" if account.user is None else "user"
-    when = f"{reset:%Y-%m-%dT%H:%M:%SZ}"
-    message = (
-        f"The {owner}'s budget of {budget.seconds} seconds a {budget.per} is spent. "
-        f"It resets at {when}."
-    )
-    error = ProxyError(403, EXHAUSTED, message, retry_after=reset.timestamp() - now)
-    error.details = {"resets_at": when}
-    return error
+def _no_credit(account: Account) -> ProxyError:
+    message = f"The {'account' if account.user is None else 'user'}'s credit is spent."
+    if (account.user or "").startswith("token:"):
+        message = "This account's users are prepaid, so a token needs a user who has credit."
+    return ProxyError(403, CREDIT_EXHAUSTED, message)

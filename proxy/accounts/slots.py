@@ -28,6 +28,7 @@ class Reservation:
         self._store = store
         self._capped = _capped(scopes)
         self._is_first = True
+        self._credit: dict[str, int] = {}  # Slots that it holds only until it is a session.
 
     @property
     def _caps(self) -> dict[str, int]:
@@ -66,9 +67,19 @@ class Reservation:
         before, self._capped = self._capped, _capped(scopes)
         await self._store.release(self.name, [key for key in before if key not in self._capped])
 
+    async def take_credit(self, caps: dict[str, int], seconds: float) -> str | None:
+        """Gives the first scope that is full."""
+        await self.give_back_credit()
+        self._credit = caps
+        return await self._store.reserve(self.name, caps, seconds)
+
+    async def give_back_credit(self) -> None:
+        scopes, self._credit = list(self._credit), {}
+        await self._store.release(self.name, scopes)
+
     async def renew(self, seconds: float) -> None:
         with suppress(StoreDown):
-            await self._store.reserve(self.name, self._caps, seconds)
+            await self._store.reserve(self.name, self._caps | self._credit, seconds)
 
     async def mark_sent(self, seconds: float) -> None:
         """A twin that fails must not free the slot of the create that is still in flight."""
@@ -89,10 +100,11 @@ class Reservation:
         if known != session:
             known = await self._store.write_note(name, session, _REPLAY_SECONDS)
         if known == session:
-            await self._store.release(self.name, list(self._capped))
+            await self._store.release(self.name, [*self._capped, *self._credit])
         return known == session
 
     async def give_back(self) -> None:
+        await self.give_back_credit()
         if self._capped and self._is_first:
             await self._store.release(self.name, list(self._capped))
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from proxy.admin import deployment, revocations, sessions, tenants, usage
+from proxy.admin import credits, deployment, revocations, sessions, tenants, usage
 from proxy.admin.operations import Operation
 
 
@@ -16,7 +16,15 @@ class Audience(NamedTuple):
         return f"/v1/{self.name}"
 
 
-_SHARED = [sessions.LIST, sessions.SHOW, sessions.END, usage.TOTALS, revocations.REVOKE]
+_SHARED = [
+    sessions.LIST,
+    sessions.SHOW,
+    sessions.END,
+    usage.TOTALS,
+    revocations.REVOKE,
+    credits.TOP_UP,
+    credits.BALANCE,
+]
 
 TENANT = Audience("tenant", _SHARED)
 OPERATOR = Audience(

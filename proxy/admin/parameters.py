@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
@@ -12,13 +13,15 @@ from proxy.identity.callers import MAX_USER_LENGTH
 from proxy.relay.messages import Body, Json, parse_object
 
 MAX_PAGE = 1000
+MAX_CREDITS = 10**9  # In one grant.
 MAX_BODY_BYTES = 40 * 1024  # Any token that fits in a header.
 
 
 class Parameter(NamedTuple):
     expected: str
     schema: Json
-    parse: Callable[[str], Any]  # Gives None, or raises ValueError, for a bad value.
+    parse: Callable[[Any], Any]  # Gives None, or raises ValueError, for a bad value.
+    types: tuple[type, ...] = (str,)
 
 
 def _text(expected: str, longest: int) -> Parameter:
@@ -37,6 +40,12 @@ def _one_of(*choices: str) -> Parameter:
     return Parameter(expected, schema, lambda text: text if text in choices else None)
 
 
+def _thousandths(number: float) -> int | None:
+    amount = Decimal(str(number)) * 1000  # Through text, so that 0.07 is exactly that.
+    is_valid = amount.is_finite() and 0 < abs(amount) <= MAX_CREDITS * 1000 and not amount % 1
+    return int(amount) if is_valid else None
+
+
 _DAY = Parameter(
     "a UTC day such as 2026-12-31",
     {"type": "string", "format": "date"},
@@ -52,6 +61,13 @@ PARAMETERS = {
     "session": _matching("a session's fingerprint, as the list gives it", "[0-9a-f]{20}"),
     "user": _text(f"a user's name of 1 to {MAX_USER_LENGTH} characters", MAX_USER_LENGTH),
     "token": _text("a browser token or a JWT", MAX_BODY_BYTES),
+    "id": _text("a name of 1 to 128 characters for this grant, such as a payment's id", 128),
+    "credits": Parameter(
+        f"a number from -{MAX_CREDITS} to {MAX_CREDITS}, other than 0, with three decimals at most",
+        {"type": "number", "minimum": -MAX_CREDITS, "maximum": MAX_CREDITS},
+        _thousandths,
+        (int, float),
+    ),
     "from": _DAY,
     "to": _DAY,
     "by": _one_of("day", "user", "model"),
@@ -100,7 +116,9 @@ def _checked(
         if name in given:
             raise invalid(f"{name} is given twice.")
         with suppress(ValueError):
-            given[name] = PARAMETERS[name].parse(text) if isinstance(text, str) else None
+            given[name] = (
+                PARAMETERS[name].parse(text) if type(text) in PARAMETERS[name].types else None
+            )
         if given.get(name) is None:
             raise invalid(f"{name} must be {PARAMETERS[name].expected}.")
     return given

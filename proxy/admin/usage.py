@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from types import NoneType
 from typing import Any
 
-from proxy.accounts.budgets import account_of, resets_at
+from proxy.accounts.periods import account_of, resets_at
 from proxy.accounts.tables import to_csv
 from proxy.admin.operations import Inquiry, Operation, timestamp
 from proxy.admin.parameters import MAX_PAGE, days_of

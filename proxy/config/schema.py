@@ -68,6 +68,10 @@ class TenantLimits(AccountLimits):
     end_after_disconnect_seconds: int | None = Field(default=None, ge=10, le=7 * 86400)
     per_user: AccountLimits = AccountLimits()
 
+    @property
+    def has_balances(self) -> bool:
+        return self.prepaid or self.per_user.prepaid
+
 
 _OF_THE_ACCOUNT = (
     *("base_url", "api_key", "timeout_seconds", "lease_seconds"),

@@ -50,9 +50,10 @@ class Call:
     query: str = ""
     body: Body = b""
     base: str = ""  # The public URL of the mount.
-    budget_seconds: int | None = None  # Of a create: what is left of the caller's budgets.
+    budget_seconds: int | None = None  # Of a create: what is left of its budgets and credit.
     outline: Outline | None = None  # Of a large body.
     model: str | None = None  # Of a create: the public name, once it has been checked.
+    tier: str | None = None  # A handler sets both before it yields, as they decide the price.
     deadline: float | None = None  # Of a create, for all of its attempts. It is monotonic.
     mint_seconds: float | None = None  # A shorter limit for each request before the create itself.
     token: Token | None = None  # The provider's, which caps the new session.

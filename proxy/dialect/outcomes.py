@@ -34,7 +34,7 @@ class Connected:
 
 @dataclass(frozen=True, slots=True)
 class Generating:
-    """On a socket: the provider has started the work that it bills."""
+    """The provider has started the work that it bills."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,6 +6,8 @@ from proxy.config.schema import Config
 from proxy.config.values import is_loopback
 from proxy.providers import PROVIDERS
 
+_UNFOLLOWED = "prepaid cannot be enforced: with follow off, a client can leave unseen"
+
 
 def caveats(config: Config) -> list[str]:
     odd_values = [f"{key}: {warning}" for key, warning in config.sources.warnings.items()]
@@ -18,6 +20,8 @@ def _of_the_books(config: Config) -> list[str]:
         remedy = "use sqlite:///FILE or Redis"
         if any(t.limits.budget or t.limits.per_user.budget for t in config.tenants.values()):
             found.append(f"storage: on memory://, a restart resets all budgets; {remedy}")
+        if any(tenant.limits.has_balances for tenant in config.tenants.values()):
+            found.append(f"storage: on memory://, a restart loses all prepaid credit; {remedy}")
         if config.webhooks:
             found.append(f"storage: on memory://, a restart loses unsent webhooks; {remedy}")
     for index, webhook in enumerate(config.webhooks):
@@ -56,6 +60,8 @@ def _of_upstreams(config: Config) -> list[str]:
         tenants_by_caveat = defaultdict(list)
         for tenant_name, tenant in config.tenants.items():
             if tenant.may_use(name) and config.has_urls(name):
+                if tenant.limits.has_balances and not upstream.follow:
+                    tenants_by_caveat[_UNFOLLOWED].append(tenant_name)
                 for caveat in PROVIDERS[upstream.provider].caveats(upstream, tenant):
                     tenants_by_caveat[caveat].append(tenant_name)
         for caveat, tenants in tenants_by_caveat.items():

@@ -107,13 +107,14 @@ def _endpoint(call: Call) -> Relay:
 
 def offer(call: Call) -> Exchange:
     endpoint = _endpoint(call)
+    call.model = f"{call.route.name}:{call.params['stream']}"
 
     def open_at(session_url: str, is_countered: bool) -> tuple[list[Outcome], str]:
         _note_accepted(call.upstream.accepted, endpoint.url)
         # Some servers give every session one URL. The fragment, never sent, tells them apart.
         session = call.about(
             f"{session_url}#{secrets.token_urlsafe(6)}{_COUNTERED if is_countered else ''}",
-            model=f"{call.route.name}:{call.params['stream']}",
+            model=call.model,
             max_seconds=call.caller.max_seconds,
         ).session
         return [Opened(session), Alive()], f"{call.base}/sessions/{session.public_id}"
@@ -184,6 +185,8 @@ def _caveats(config: WhipConfig, tenant: TenantConfig) -> list[str]:
             "with trickle off, a session that is never deleted counts for lease_seconds and ends "
             "with an estimate; max_session_seconds bounds it"
         )
+    if not config.trickle and tenant.limits.has_balances:
+        caveats.append("prepaid cannot be enforced: with trickle off, a client can leave unseen")
     if config.api_key and config.base_url.startswith("https:"):
         plain = [host for host in config.allowed_hosts if host.startswith("http:")]
         caveats += [f"allowed_hosts lets the key travel in the clear to {host}" for host in plain]

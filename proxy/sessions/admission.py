@@ -2,10 +2,11 @@
 
 import asyncio
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic
 
 from proxy.accounts.budgets import Budgets
+from proxy.accounts.prices import payers_of, terms_of
 from proxy.accounts.slots import Reservation
 from proxy.dialect.call import Call
 from proxy.dialect.outcomes import Alive, Opened, Outcome, Sent
@@ -24,6 +25,7 @@ from proxy.sessions.runner import SessionRunner
 from proxy.sessions.state import Creating, Ending
 from proxy.sessions.tracked import Credential, TrackedSession, described, now, policy_of
 from proxy.store.interface import Store
+from proxy.store.records import Terms
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
 
@@ -70,7 +72,8 @@ class Admission:
         caller, cap = call.caller, None
         reservation = Reservation(self.store, call.scopes, call.route.replay_key(call), call.body)
         if not await reservation.is_replay():
-            cap = await self.budgets.cap_for(caller.tenant, caller.user)
+            terms = _terms_of(call, call.model)
+            cap = await self.budgets.cap_for(caller.tenant, caller.user, terms)
             if call.upstream.config.follow:
                 owner = caller.tenant, caller.user
                 open_files.check_room_for_stream()
@@ -79,6 +82,13 @@ class Admission:
             # A call that only asks the price is told of a full cap, and takes no slot.
             seconds = 0 if call.asks_price else call.timeout + _LATE_SECONDS
             await reservation.take(seconds, self._check_slots)
+            if terms and terms.prepaid and terms.round_up_seconds and seconds:
+                try:
+                    who = caller.tenant, caller.user
+                    await self.budgets.reserve_first_step(*who, terms, reservation, seconds)
+                except BaseException:
+                    await reservation.give_back()
+                    raise
         call.budget_seconds = await reservation.first_cap(cap)
         return Permit(reservation, monotonic())
 
@@ -94,6 +104,8 @@ class Admission:
             budget_cap=call.budget_seconds if is_budgets else None,
             is_announced=False,
         )
+        if terms := _terms_of(call, session.model):
+            state = state._replace(facts=replace(state.facts, terms=terms))
         is_jwt = caller.kind == "jwt"
         credential = Credential(caller.credential_id, caller.issued, caller.key_id, is_jwt)
         replica = self.registry.replica if is_socket else None
@@ -175,6 +187,12 @@ class Admission:
     def _report_orphan(self, call: Call, cause: str) -> None:
         self.metrics.sessions_orphaned.labels(call.upstream.name).inc()
         log.error("session_orphaned", **_identifiers(call), cause=cause)
+
+
+def _terms_of(call: Call, model: str | None) -> Terms | None:
+    caller, pricing = call.caller, call.upstream.config.pricing
+    payers = payers_of(caller.config.limits, caller.user)
+    return terms_of(pricing, payers, model, call.tier)
 
 
 async def _wait(creating: asyncio.Task[Reply], seconds: float | None) -> None:

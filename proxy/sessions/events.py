@@ -27,6 +27,7 @@ class GenerationStarted:
 @dataclass(frozen=True, slots=True)
 class TierSeen:
     tier: str
+    rate: int | None = None  # What a second of it costs now.
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -60,7 +61,7 @@ class EndSeen:
     is_billed: bool = False
     is_settlement: bool = False
     by_clock: bool = False
-    is_budget_spent: bool = True
+    exhausted: str | None = None  # The reason to give, if an allowance of its is spent.
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,7 +117,7 @@ class SocketOpened:
 class ClientLeft:
     """The client's side of the socket is closing. The provider may still send a figure."""
 
-    is_budget_spent: bool = True
+    exhausted: str | None = None
     is_cut: bool = False  # It is this replica that closes it.
 
 

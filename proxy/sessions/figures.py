@@ -2,19 +2,20 @@
 
 from dataclasses import replace
 
-from proxy.accounts.budgets import EXHAUSTED
 from proxy.sessions.events import EndSeen
-from proxy.sessions.state import AwaitingFigure, Now, State
+from proxy.sessions.state import AwaitingFigure, Now, State, Stopping
+from proxy.store.credits import surest
+from proxy.store.history import with_terms
 from proxy.store.records import ClosedSession
 
 CAP_OVERRUN_SECONDS = 5  # A provider has been seen to stop 3 s after its cap.
 _RECENT_SECONDS = 15  # With no meter, an end that is found so soon is taken as seen.
 
 
-def own_reason(state: State, now: Now, is_budget_spent: bool) -> str | None:
-    """A provider calls it a timeout when it stops a session at what was left of a budget."""
+def own_reason(state: State, now: Now, exhausted: str | None) -> str | None:
+    """A provider calls it a timeout when it stops a session at what was left of an allowance."""
     has_run_out = state.budget_cap and _elapsed(state, now.monotonic) >= state.budget_cap - 1
-    return state.reason or (EXHAUSTED if has_run_out and is_budget_spent else None)
+    return state.reason or (exhausted if has_run_out else None)
 
 
 def reported(state: State, end: EndSeen, reason: str | None, now: Now) -> ClosedSession | None:
@@ -25,8 +26,35 @@ def reported(state: State, end: EndSeen, reason: str | None, now: Now) -> Closed
         return ClosedSession(state.facts, ended, seconds, seconds, "clock", reason)
     if end.seconds is None:
         return None
+    if not end.seconds and _may_be_rounded_down(state):
+        if not state.is_followed:
+            return None  # Only its follower knows whether it has generated.
+        if state.seconds or state.counted is not None:
+            return _since_last_total(state, reason, now)
     seconds = end.seconds
     return ClosedSession(state.facts, ended, seconds, seconds, "provider", reason, end.is_billed)
+
+
+def _may_be_rounded_down(state: State) -> bool:
+    """Decart has settled short sessions that gave video at 0 s. Prepaid time is never free."""
+    policy = state.policy
+    return state.facts.is_prepaid and policy.capped_by == "provider" and policy.source != "polls"
+
+
+def _since_last_total(state: State, reason: str | None, now: Now) -> ClosedSession:
+    phase = state.phase
+    stopped = phase.stopped if isinstance(phase, Stopping | AwaitingFigure) else now.monotonic
+    zero = state.begun if state.counted is None else state.counted - state.seconds
+    seconds = _within_cap(state, round(max(0.001, stopped - zero), 3))
+    return ClosedSession(state.facts, now.date(stopped), seconds, seconds, "clock", reason)
+
+
+def on_own_terms(state: State, figure: ClosedSession) -> ClosedSession:
+    """The same figure, unless its follower has surer terms."""
+    terms = surest(figure.facts.terms, state.facts.terms)
+    return (
+        with_terms(figure, terms) if state.is_followed and terms != figure.facts.terms else figure
+    )
 
 
 def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> ClosedSession | None:

@@ -41,8 +41,16 @@ def note(state: State, event: on.Event, now: Now) -> Step:
             return state, [do.LogTotal(seconds, source, state.cap), progress(state)]
         case on.TotalInherited(seconds) if seconds > state.seconds:
             return state._replace(seconds=seconds), []
-        case on.TierSeen(tier) if not state.facts.tier:
-            return state._replace(facts=replace(state.facts, tier=tier)), []
+        case on.TierSeen(tier, rate) if not state.facts.tier:
+            terms = state.facts.terms
+            if terms and rate is not None and (terms.is_guess or isinstance(state.phase, Creating)):
+                terms = terms._replace(rate=rate)
+            return state._replace(facts=replace(state.facts, tier=tier, terms=terms)), []
+        case on.GenerationStarted(source) if (
+            state.facts.is_prepaid and state.policy.source == "events"
+        ):
+            # A running total reaches the store and the log, so no later figure can make it free.
+            return (state, []) if state.seconds else note(state, on.UsageSeen(0.001, source), now)
         case on.StoreBehind():
             return excuse_client(state, now), []
         case on.Stalled(since) if not state.awaits_generation:
@@ -128,6 +136,8 @@ def has_expired(state: State, now: Now) -> bool:
 
 def first_pause(state: State) -> float:
     policy = state.policy
+    if policy.reads_events and state.facts.is_prepaid:
+        return 0  # Its client may never listen, and an end that nobody hears would cost nothing.
     return CLIENT_SECONDS if policy.follows else min(CLIENT_SECONDS, policy.lease_seconds)
 
 

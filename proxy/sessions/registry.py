@@ -2,16 +2,20 @@
 
 import os
 from collections import OrderedDict
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from weakref import WeakValueDictionary
 
-from proxy.config.schema import Config
+from proxy.accounts.prices import payers_of, terms_of
+from proxy.config.schema import Config, TenantConfig
 from proxy.dialect.upstream import Upstream
 from proxy.identity.seals import BrokenSeal, Sealer
 from proxy.identity.sessions import Session, seal_session
 from proxy.relay.files import open_files
 from proxy.relay.pool import Pool
 from proxy.sessions.forwarding import Forwarder
+from proxy.sessions.state import State
 from proxy.sessions.tracked import TrackedSession, described, from_store, now
 from proxy.store.records import LiveSession
 
@@ -21,7 +25,10 @@ _REMEMBERED_SESSIONS = 50_000
 class SessionRegistry:
     """Sessions are named by their fingerprints. This process has one object for each."""
 
-    def __init__(self, config: Config, forwarder: Forwarder) -> None:
+    def __init__(
+        self, config: Config, tenants: Mapping[str, TenantConfig], forwarder: Forwarder
+    ) -> None:
+        self._tenants = tenants
         self.replica = os.urandom(8).hex()
         self.followed: dict[str, TrackedSession] = {}
         self.arrivals: list[TrackedSession] = []  # Their credentials have yet to be checked.
@@ -78,9 +85,17 @@ class SessionRegistry:
         if not (tracked := self.get(session.fingerprint)):
             if not session.public_id:
                 seal_session(self.sealer, session)
-            tracked = TrackedSession(session, upstream, described(upstream, session, now()))
+            tracked = TrackedSession(session, upstream, self._guessed(upstream, session))
             self._others[tracked.name] = tracked
         return tracked
+
+    def _guessed(self, upstream: Upstream, session: Session) -> State:
+        """It has today's terms, until the store or its follower gives the real ones."""
+        state, tenant = described(upstream, session, now()), self._tenants.get(session.tenant)
+        payers = payers_of(tenant.limits, session.user) if tenant else ()
+        if not (terms := terms_of(upstream.config.pricing, payers, session.model)):
+            return state
+        return state._replace(facts=replace(state.facts, terms=terms._replace(is_guess=True)))
 
     def restore(self, live: LiveSession) -> TrackedSession | None:
         """A copy, made from the store's record. None if its upstream or its secret is gone."""

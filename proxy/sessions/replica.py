@@ -6,7 +6,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from time import monotonic
 
-from proxy.accounts.budgets import EXHAUSTED, Budgets
+from proxy.accounts.budgets import Budgets
+from proxy.accounts.grants import Grants
 from proxy.accounts.rates import Rates
 from proxy.accounts.recorder import Recorder
 from proxy.accounts.webhooks import Webhooks
@@ -61,8 +62,9 @@ class Replica:
         self._tasks, self._peers = tasks, peers = Tasks(), Peers()
         self._access, self.unended = Access(tenants, revocations), Unended(store)
         self._recorder = recorder = Recorder(store, webhooks, metrics)
-        self.registry = registry = SessionRegistry(config, forwarder)
+        self.registry = registry = SessionRegistry(config, tenants, forwarder)
         self.budgets = budgets = Budgets(tenants, store, webhooks)
+        self.grants = Grants(store, budgets.look_at)
         poller = ProviderPoller(forwarder, store, rates, peers)
         self._saver = saver = SessionSaver(
             registry, store, recorder, webhooks, budgets, self.unended, peers, tasks
@@ -183,9 +185,11 @@ class Replica:
         for order in pulse.orders:
             self._obey(order)
         self.unended.notice(pulse)
+        self.grants.notice(pulse)
         if await self._revocations.sync(self._store, pulse):
             self._check_all_credentials()
         await self.unended.sync(pulse)
+        await self.grants.sync(pulse)
         if self.streams.is_draining and monotonic() > self._drain_noted + 1:
             await self._note_draining()
 
@@ -207,7 +211,9 @@ class Replica:
             case Order("gone", _, "stopping"):
                 self.runner.post(tracked, on.StopSeen(None, None))
             case Order("gone"):
-                self.runner.post(tracked, on.EndSeen("replica"))
+                self.runner.post(
+                    tracked, on.EndSeen("replica", exhausted=self.runner.exhausted(tracked))
+                )
             case Order("closed"):
                 self._tasks.start(self.runner.look_up(tracked))
 
@@ -223,6 +229,7 @@ class Replica:
             self._check_credential(tracked)
 
     async def _do_chores(self) -> None:
+        await self.grants.write_back()
         await self._recovery.write_back()
         if not self._peers.is_current:
             return
@@ -238,10 +245,10 @@ class Replica:
         if self._peers.is_current:
             await self.budgets.enforce(self._end_for_budget)
 
-    async def _end_for_budget(self, facts: Facts) -> None:
+    async def _end_for_budget(self, facts: Facts, reason: str) -> None:
         upstream = self.registry.upstreams.get(facts.upstream)
         if not upstream or upstream.provider.capped_by != "payment":
-            await self.order_end(facts.session, EXHAUSTED)
+            await self.order_end(facts.session, reason)
 
     # Credentials
 
@@ -284,8 +291,8 @@ class Replica:
                     await self._end_unended(live.facts.session, reason)
             await asyncio.sleep(0)
         not_ordered = [live.facts for live in self.unended.values() if not live.ending]
-        for facts in await self.budgets.used_up(not_ordered):
-            await self._end_unended(facts.session, EXHAUSTED)
+        for facts, why in await self.budgets.used_up(not_ordered):
+            await self._end_unended(facts.session, why)
 
     async def _end_unended(self, session: str, reason: str) -> None:
         if (live := self.unended.get(session)) and (tracked := self.registry.take_up(live)):

@@ -8,7 +8,7 @@ open stream or its socket), and each of those comes back as an event, so none is
 import math
 from dataclasses import replace
 
-from proxy.accounts.budgets import EXHAUSTED
+from proxy.accounts.allowances import EXHAUSTED
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions import figures, liveness, resuming
@@ -189,7 +189,7 @@ def _after_client_left(state: State, phase: Live, answer: Event, now: Now) -> St
 
 def _may_end(state: State, reason: str) -> bool:
     """No limit cuts prepaid time short."""
-    return state.policy.capped_by != "payment" or reason not in (EXHAUSTED, "timeout")
+    return state.policy.capped_by != "payment" or reason not in (*EXHAUSTED, "timeout")
 
 
 def _order_end(state: State, phase: Live, reason: str) -> Step:
@@ -221,8 +221,8 @@ def _running(state: State, event: Event, now: Now) -> Step:
     match event:
         case on.StopSeen():
             return _stop(state, state.reason, now)
-        case on.ClientLeft(is_budget_spent):
-            return _stop(state, figures.own_reason(state, now, is_budget_spent), now)
+        case on.ClientLeft(exhausted):
+            return _stop(state, figures.own_reason(state, now, exhausted), now)
         case on.HandedOver():
             return state._replace(phase=Elsewhere(state.reason), is_streaming=False), []
         case on.FoundLive(is_ours=False) if not _is_tied_here(state):
@@ -268,7 +268,7 @@ def _until_its_end(state: State, event: Event, stopped: float, now: Now) -> Step
     is_socket = state.policy.source == "socket"
     match event:
         case on.EndSeen():
-            reason = figures.own_reason(state, now, event.is_budget_spent)
+            reason = figures.own_reason(state, now, event.exhausted)
             figure = figures.reported(state, event, reason or event.reason, now)
             if is_socket and not figure:
                 figure = figures.of_socket(state, stopped, now)
@@ -367,8 +367,11 @@ def _close(
 
 
 def _closed_by_another(state: State, event: on.FoundClosed) -> Step:
-    phase = Closed(event.figure, state.reason, event.may_run)
-    return _raise_estimate(state._replace(phase=phase, facts=event.figure.facts), phase)
+    # The other may have known only its sealed id, which does not hold its price.
+    figure = figures.on_own_terms(state, event.figure)
+    phase = Closed(figure, state.reason, event.may_run)
+    state, actions = _raise_estimate(state._replace(phase=phase, facts=figure.facts), phase)
+    return state, actions or ([] if figure is event.figure else [do.Record(figure, "follower")])
 
 
 def _closed(state: State, phase: Closed, event: Event, now: Now) -> Step:
@@ -409,7 +412,7 @@ def _elsewhere(state: State, event: Event, now: Now) -> Step:
         case on.StopSeen():
             return state, [do.ReleaseSlots(), do.TellOwner(is_stopping=True)]
         case on.EndSeen():
-            reason = figures.own_reason(state, now, event.is_budget_spent)
+            reason = figures.own_reason(state, now, event.exhausted)
             if figure := figures.reported(state, event, reason or event.reason, now):
                 return _close(state, figure, event.source, reason)
             return state, [do.ReleaseSlots(), do.TellOwner()]

@@ -12,6 +12,7 @@ from time import monotonic
 
 from proxy.accounts import usage
 from proxy.accounts.budgets import Budgets
+from proxy.accounts.prices import rate_of
 from proxy.dialect import outcomes as seen
 from proxy.dialect.call import Call
 from proxy.dialect.provider_errors import safe_reason
@@ -78,12 +79,13 @@ class SessionRunner:
                 event = on.AliveSeen(lifetime, event_token)
             case seen.Over(seconds, reason, source, is_billed, is_settlement, by_clock):
                 reason = reason and call.scrub(safe_reason(call, reason), tracked.session)[:100]
-                kind = is_billed, is_settlement, by_clock, self.is_budget_spent(tracked)
+                kind = is_billed, is_settlement, by_clock, self.exhausted(tracked)
                 event = on.EndSeen(source or call.route.name, seconds, reason, *kind)
             case seen.Stopping(seconds):
                 event = on.StopSeen(seconds, call.route.name)
             case seen.Priced(tier):
-                event = on.TierSeen(tier)
+                pricing = call.upstream.config.pricing
+                event = on.TierSeen(tier, rate_of(pricing, tracked.session.model, tier))
             case seen.Connected():
                 event = on.Created(call.route.name)
             case seen.Generating():
@@ -105,8 +107,8 @@ class SessionRunner:
     async def look_up(self, tracked: TrackedSession) -> None:
         await self._save(tracked, deque([(do.LookUp(), None)]))
 
-    def is_budget_spent(self, tracked: TrackedSession) -> bool:
-        return bool(tracked.state.budget_cap) and self._budgets.is_spent(tracked.state.facts)
+    def exhausted(self, tracked: TrackedSession) -> str | None:
+        return self._budgets.exhausted(tracked.state.facts) if tracked.state.budget_cap else None
 
     def note_stall(self) -> None:
         """Call it several times a second. A longer gap shows that the process did not run."""

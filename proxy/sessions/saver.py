@@ -120,8 +120,8 @@ class SessionSaver:
 
     async def _enter(self, tracked: TrackedSession, live: LiveSession) -> Event:
         store, public_id = self._store, tracked.session.public_id
-        reservation = tracked.reservation.name if tracked.reservation else None
-        tracked.reservation = None
+        held, tracked.reservation = tracked.reservation, None
+        reservation = held.name if held else None
         # From its sealed id alone, its start could not be announced in the same words again.
         messages = self._webhooks.started(live.facts) if tracked.credential else []
         try:
@@ -134,6 +134,9 @@ class SessionSaver:
                 await store.hold(tracked.name, public_id, live.slots, reservation)
                 self._budgets.watch(live.facts)
             return on.StoreFailed()
+        finally:
+            if held:
+                await held.give_back_credit()
         if messages and not (is_new or tracked.state.is_announced):
             await store.post(messages, once=messages[0].id)  # Another replica entered it first.
         if messages:

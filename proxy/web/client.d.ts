@@ -71,6 +71,8 @@ export type EndReason =
   | "error"
   /** The budget is spent, at the start or on the way. */
   | "budget_exhausted"
+  /** The prepaid credit is spent, at the start or on the way. Connect again after a top-up. */
+  | "credit_exhausted"
   /** The user or the token was revoked. */
   | "revoked"
   /** The tenant's backend ended it. */

@@ -7,8 +7,10 @@ const UPLOAD_SECONDS = 120;
 const SILENCE_SECONDS = 45; // Three missed heartbeats: the stream is dead, though it looks open.
 const STALL_SECONDS = 5; // Of video that goes out while none comes back.
 const KINDS = { 401: "auth", 403: "auth", 404: "ended", 410: "ended", 429: "limit" };
+const EXHAUSTED = ["budget_exhausted", "credit_exhausted"];
 const KINDS_OF_REASON = {
   budget_exhausted: "limit",
+  credit_exhausted: "limit",
   ice_failure: "network",
   moderation_violation: "moderation",
   revoked: "auth",
@@ -219,7 +221,7 @@ class Session {
     const unexpected = new SessionError("invalid", `The session failed: ${cause}`, { cause });
     const error = cause instanceof SessionError ? cause : unexpected;
     this.#warn(error);
-    this.#end({ reason: error.code === "budget_exhausted" ? error.code : "failed", error });
+    this.#end({ reason: EXHAUSTED.includes(error.code) ? error.code : "failed", error });
   }
 
   async #end(outcome, { isOver = false } = {}) {
@@ -419,7 +421,7 @@ function refusal(problem, response) {
   const status = response?.status ?? problem.status ?? 500;
   let kind = KINDS[status] ?? (status >= 500 || status === 408 ? "unavailable" : "invalid");
   if (status < 500 && /moderat/i.test(`${problem?.type} ${problem?.title}`)) kind = "moderation";
-  if (problem?.type === "budget_exhausted") kind = "limit"; // A 403 that no new token mends.
+  if (EXHAUSTED.includes(problem?.type)) kind = "limit"; // A 403 that no new token mends.
   const header = response?.headers.get("retry-after");
   const wait = /^\d+$/.test(header) ? Number(header) : (Date.parse(header) - Date.now()) / 1000;
   const message = problem?.detail ?? problem?.title ?? `The service answered ${status}.`;

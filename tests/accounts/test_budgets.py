@@ -154,7 +154,8 @@ async def test_a_session_counts_for_the_period_in_which_it_began(
         keeper.watch(facts)
         return facts
 
-    async def end(facts):
+    async def end(facts, reason):
+        assert reason == "budget_exhausted"
         ended.append(facts.session)
 
     async def after(seconds):

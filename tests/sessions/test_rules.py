@@ -129,7 +129,12 @@ def test_no_limit_cuts_prepaid_time_short(reason, phase):
 @pytest.mark.parametrize(("is_spent", "reason"), [(True, "budget_exhausted"), (False, "timeout")])
 def test_a_cap_from_a_budget_is_a_timeout_once_the_budget_is_raised(is_spent, reason):
     machine = Machine.live("events", cap=12, budget_cap=12)
-    machine.send(on.EndSeen("generation_ended", 12, "timeout", is_budget_spent=is_spent), at=12)
+    machine.send(
+        on.EndSeen(
+            "generation_ended", 12, "timeout", exhausted="budget_exhausted" if is_spent else None
+        ),
+        at=12,
+    )
     assert machine.figures[0].reason == reason
 
 

@@ -216,6 +216,7 @@ def _options(call: Call, query: dict[str, str]) -> dict[str, str]:
             raise invalid(f"{name} must be {' or '.join(_QUERY[name])}.")
     if (speed := options.get("speed")) and speed not in call.caller.config.tiers:
         raise ProxyError(403, "tier_refused", f"This account may not use speed={speed}.")
+    call.tier = speed
     if re.fullmatch(r"[ -~]{1,256}", agent := query.get("user_agent", "")):
         options["user_agent"] = agent
     return options

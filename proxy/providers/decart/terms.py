@@ -54,6 +54,7 @@ def choose_model(call: Call, model: object) -> tuple[str, str]:
         raise forbidden("This credential may not use that model.")
     provider_model = aliases[model] if aliases else model
     call.hide(provider_model, model)
+    call.model = model
     return model, provider_model
 
 

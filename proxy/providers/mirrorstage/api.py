@@ -199,6 +199,8 @@ def _caveats(_: MirrorStageConfig, tenant: TenantConfig) -> list[str]:
         )
     if limits.budget or limits.per_user.budget:
         caveats.append("a spent budget refuses creates and extensions, but ends no prepaid session")
+    if limits.has_balances:
+        caveats.append("spent credit refuses creates and extensions, but ends no paid session")
     return caveats
 
 

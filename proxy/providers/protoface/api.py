@@ -77,6 +77,8 @@ def _permitted(call: Call, body: Json) -> Json:
     transport = body.get("transport")
     if isinstance(transport, dict) and transport.get("worker_identity") in (None, ""):
         transport["worker_identity"] = cast(ProtofaceConfig, call.upstream.config).worker_identity
+    quality = body.get("quality")
+    call.model, call.tier = avatar, quality if isinstance(quality, str) else None
     return body
 
 

@@ -149,8 +149,8 @@ class SocketRelay:
     async def _close(self, cause: Cause) -> None:
         """The slot is freed first, as the client may connect again at once."""
         tracked, route = self._tracked, self._call.route
-        is_budget_spent, is_cut = self._runner.is_budget_spent(tracked), cause is RESTART
-        await self._runner.send(tracked, on.ClientLeft(is_budget_spent, is_cut))
+        exhausted, is_cut = self._runner.exhausted(tracked), cause is RESTART
+        await self._runner.send(tracked, on.ClientLeft(exhausted, is_cut))
         if is_cut or tracked.state.reason:
             self._attempt.forfeit()  # The rules have said whether this one can be resumed.
         await self._attempt.fail()
@@ -180,7 +180,7 @@ class SocketRelay:
         """The refusal that a create now gets for the same reason. It has the details."""
         facts = self._tracked.state.facts
         try:
-            await self._admission.budgets.cap_for(facts.tenant, facts.user)
+            await self._admission.budgets.cap_for(facts.tenant, facts.user, facts.terms)
         except ProxyError as refusal:
             return refusal if refusal.code == reason else None
         return None

@@ -16,6 +16,7 @@ const ENDINGS = {
   moderation_violation: "Moderation ended the session.",
   ice_failure: "No media path was found.",
   budget_exhausted: "The budget is spent.",
+  credit_exhausted: "The credit is spent.",
   revoked: "This visitor's access was revoked.",
   operator: "The operator ended the session.",
   tenant: "The tenant ended the session.",
