@@ -31,7 +31,7 @@ DEFECTS = {
         "Progress(state.seconds, paused_at)", "Progress(0, paused_at)",
     ),
     "downtime-spends-budget": Defect(
-        "spent_only_if_spent", "downtime budget", "proxy.accounts.budgets",
+        "spent_only_if_spent", "downtime budget", "proxy.accounts.periods",
         "min(seconds, bound.seconds)", "bound.seconds",
     ),
     "refusal-crashes-check": Defect(
