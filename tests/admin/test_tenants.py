@@ -5,6 +5,7 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import jwt
 import pytest
 import yaml
@@ -12,8 +13,12 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from redis import Redis as RedisClient
 
+from proxy.admin.apps import operator_app
+from proxy.config.schema import Config
+from proxy.providers import SECTIONS
+from proxy.service import Service
 from tests.admin.deployments import UPSTREAM, Replica, hash_of, replicas_of
-from tests.support.proxies import configuration, key_of, upstream
+from tests.support.proxies import auth, configuration, key_of, upstream
 from tests.support.redis_servers import Redis
 from tests.support.waiting import wait_until
 
@@ -281,3 +286,25 @@ def test_on_sqlite_tenants_outlast_a_restart_and_yield_to_the_file(scripted, tmp
         assert (status_of(replica, key), status_of(replica, key_of("acme"))) == (401, 403)
         reload(replica, tenants={})
         assert (status_of(replica, key), status_of(replica, key_of("acme"))) == (200, 200)
+
+
+async def test_past_a_limit_adding_is_refused_and_changing_is_not(scripted, monkeypatch):
+    monkeypatch.setattr("proxy.admin.tenants.MOST_TENANTS", 2)
+    monkeypatch.setattr("proxy.admin.tenants.MOST_RECORDS", 3)
+    document = config_for(scripted, admin_keys=[hash_of("operator")])
+    service = Service(Config.model_validate(document, context=SECTIONS))
+    await service.start()
+    transport, url = httpx.ASGITransport(operator_app(service)), "http://admin/v1/admin/tenants"
+    async with httpx.AsyncClient(transport=transport, base_url=url) as http:
+        for method, path, status, text in [
+            ("PUT", "/a", 200, "on memory://, a restart loses this tenant"),
+            ("PUT", "/b", 200, ""),
+            ("PUT", "/c", 409, "holds 2 tenants"),
+            ("POST", "/a/keys", 200, ""),
+            ("POST", "/a/keys", 409, "holds 3 tenants and keys"),
+            ("PUT", "/a", 200, ""),
+            ("DELETE", "/a", 200, ""),
+        ]:
+            reply = await http.request(method, path, json={}, headers=auth("operator"))
+            assert reply.status_code == status and text in reply.text
+    await service.stop()

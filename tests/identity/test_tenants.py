@@ -141,6 +141,9 @@ async def test_a_change_touches_only_its_tenant(load):
     changed.clear()
     await tenants.write(tenants.stored("a").key_addition([TWO]))
     assert changed == ["a"] and tenants["b"] is other
+    tenants.configure(config_of({"filed": {"api_keys": [ONE]}}))
+    assert changed == ["a", "a", "filed"] and tenants["b"] is other
+    assert (tenants.by_hash[ONE].tenant, tenants["a"].api_keys) == ("filed", [TWO])
 
 
 async def test_unknown_keys_share_reads_that_begin_after_they_ask():

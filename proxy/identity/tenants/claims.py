@@ -14,15 +14,21 @@ Claimed = dict[Hashable, str]  # Each thing, and the key of the section that cla
 
 class Claims:
     def __init__(self, config: Config) -> None:
-        self._upstreams = config.upstreams
-        self._dedicated = [name for name, one in config.upstreams.items() if one.dedicated]
-        self._in_file: dict[Hashable, str] = {
-            ("key", one): "admin_keys" for one in config.admin_keys
-        }
-        for name, tenant in config.tenants.items():
-            self._in_file |= dict.fromkeys(self._of(tenant), f"the tenant {name}")
+        self._in_file: dict[Hashable, str] = {}  # Each thing, and who has it.
         self._holders: dict[Hashable, set[str]] = {}
         self._held: dict[str, Claimed] = {}
+        self.configure(config)
+
+    def configure(self, config: Config) -> set[str]:
+        """Gives the stored tenants that gain or lose something by this."""
+        self._upstreams = config.upstreams
+        self._dedicated = [name for name, one in config.upstreams.items() if one.dedicated]
+        before = self._in_file
+        self._in_file = {("key", key_hash): "admin_keys" for key_hash in config.admin_keys}
+        for name, tenant in config.tenants.items():
+            self._in_file |= dict.fromkeys(self._of(tenant), f"the tenant {name}")
+        changed = before.keys() ^ self._in_file.keys()
+        return {name for thing in changed for name in self._holders.get(thing, ())}
 
     def replace(self, name: str, tenant: TenantConfig | None) -> set[str]:
         """Gives the other stored tenants that gain or lose something by this."""

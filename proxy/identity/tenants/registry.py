@@ -41,12 +41,18 @@ class Tenants(TenantIndex):
 
     def configure(self, config: Config) -> None:
         before, self._config = self._config, config
-        if _bearing_on_tenants(before) == _bearing_on_tenants(config):
-            return
-        self._claims, self._problems_logged = Claims(config), 0
-        for name in self._stored:
-            self._claims.replace(name, self._wanted(name))
-        self._serve(list(dict.fromkeys([*config.tenants, *before.tenants, *self._stored])))
+        self._problems_logged = 0
+        names = {
+            name
+            for name in before.tenants.keys() | config.tenants.keys()
+            if before.tenants.get(name) != config.tenants.get(name)
+        }
+        if _dedication(before) != _dedication(config):
+            names |= self._stored.keys()
+        affected = self._claims.configure(config)
+        for name in names:
+            affected |= self._claims.replace(name, self._wanted(name))
+        self._serve(sorted(names | affected))
 
     # What is known of a name
 
@@ -88,17 +94,17 @@ class Tenants(TenantIndex):
         """Keeps a heartbeat's answer for `sync`, which may take too long to run between two."""
         if self._beat and (self._beat[0].is_behind or self._beat[0].has_lapsed):
             pulse = pulse._replace(is_behind=True)
+        if pulse.is_behind:
+            self._whole_at = inf
         self._beat = pulse, asked
 
     async def sync(self) -> None:
         """Raises StoreDown. Calls must not overlap."""
         if self._beat:
             (pulse, asked), self._beat = self._beat, None
-            is_doubtful = pulse.is_behind or not self._table.is_loaded
             await self._table.sync(self._store, pulse)
             self.read_at = max(self.read_at, asked)
-            if is_doubtful:
-                self._whole_at = monotonic() + _WRITE_BACK_SECONDS
+            self._whole_at = min(self._whole_at, monotonic() + _WRITE_BACK_SECONDS)
 
     async def read_changes(self) -> None:
         """Learns what other replicas have stored since the last heartbeat."""
@@ -157,6 +163,5 @@ class Tenants(TenantIndex):
             self._on_change(name)
 
 
-def _bearing_on_tenants(config: Config) -> object:
-    dedicated = {name: upstream.dedicated for name, upstream in config.upstreams.items()}
-    return config.tenants, config.admin_keys, dedicated
+def _dedication(config: Config) -> dict[str, bool]:
+    return {name: upstream.dedicated for name, upstream in config.upstreams.items()}
