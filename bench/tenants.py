@@ -23,7 +23,7 @@ from tests.support.redis_servers import Redis
 from tests.support.stores import opened
 from tests.support.waiting import wait_until
 
-ROUNDS = 5
+ROUNDS = 3
 UPSTREAMS = {"video": {"provider": "decart", "api_key": "-", "base_url": "http://127.0.0.1:9"}}
 
 
@@ -119,10 +119,10 @@ class Deployment(ExitStack):
 
 
 ACTIONS = {
-    "A request with a key and an origin": (Deployment.mint, 300),
-    "A request with a token": (Deployment.use_token, 300),
-    "A change to a tenant, on both replicas": (Deployment.change, 100),
-    "A revocation, on both replicas": (Deployment.revoke, 100),
+    "A request with a key and an origin": (Deployment.mint, 150),
+    "A request with a token": (Deployment.use_token, 150),
+    "A change to a tenant, on both replicas": (Deployment.change, 50),
+    "A revocation, on both replicas": (Deployment.revoke, 50),
 }
 
 

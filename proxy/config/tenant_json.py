@@ -1,5 +1,7 @@
 """A tenant's section as JSON, in which `${...}` is plain text."""
 
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import orjson
@@ -8,22 +10,34 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from proxy.config.reader import explain
-from proxy.config.schema import TenantConfig
+from proxy.config.schema import StreamGrants, TenantConfig, TenantLimits
 from proxy.config.sections import Section
 from proxy.config.values import Rate
 
 _MISTAKES_SHOWN = 10
+# Tenants on one plan have the same of these, and checking them is most of a replica's start.
+_OFTEN_ALIKE: dict[str, type[Section]] = {"limits": TenantLimits, "streams": StreamGrants}
 
 
 def read_tenant(section: dict[str, Any]) -> TenantConfig:
     """Raises a ValueError that names the keys at fault."""
     if isinstance(jwt := section.get("jwt"), dict) and jwt.get("secret") is not None:
         raise ValueError("jwt.secret: the store holds no secrets; use jwks_url or public_key")
+    checked = {}
+    for key in _OFTEN_ALIKE:
+        with suppress(ValidationError):  # It comes again below, under its whole key.
+            checked[key] = _part(key, orjson.dumps(section.get(key, {})))
+    rest = {key: _as_text(value) for key, value in section.items() if key not in checked}
     try:
-        return TenantConfig.model_validate(_as_text(section))
+        return TenantConfig.model_validate(rest | checked)
     except ValidationError as error:
         mistakes = [f"{key[:100]}: {text}" for key, text in map(explain, error.errors())]
         raise ValueError("; ".join(mistakes[:_MISTAKES_SHOWN])) from None
+
+
+@lru_cache(maxsize=256)
+def _part(key: str, text: bytes) -> Section:
+    return _OFTEN_ALIKE[key].model_validate(_as_text(orjson.loads(text)))
 
 
 def _as_text(value: object) -> object:

@@ -137,15 +137,15 @@ class Tenants(TenantIndex):
 
     def _on_record(self, record: Record) -> None:
         name = name_in(record)
-        self._stored.setdefault(name, StoredTenant(name)).take(record)
-        if not self.is_in_file(name):
+        if not (stored := self._stored.get(name)):
+            stored = self._stored[name] = StoredTenant(name)
+        existed = stored.exists
+        stored.take(record)
+        if (existed or stored.exists) and not self.is_in_file(name):
             self._serve([name, *self._claims.replace(name, self._wanted(name))])
 
     def _wanted(self, name: str) -> TenantConfig | None:
-        stored = self.stored(name)
-        if not (stored and stored.exists and isinstance(parsed := stored.parsed, TenantConfig)):
-            return None
-        return parsed.model_copy(update={"api_keys": list(stored.keys)})
+        return stored.config if (stored := self.stored(name)) else None
 
     def _serve(self, names: list[str]) -> None:
         self.changes += 1

@@ -30,16 +30,17 @@ def name_in(record: Record) -> str:
 class StoredTenant:
     """What the records of one name say, and the records that would change it."""
 
-    __slots__ = ("_name", "_parsed", "_records")
+    __slots__ = ("_config", "_name", "_parsed", "_records")
 
     def __init__(self, name: str) -> None:
         self._name = name
         self._records: dict[str, Record] = {}
         self._parsed: TenantConfig | str | None = None
+        self._config: TenantConfig | None = None
 
     def take(self, record: Record) -> None:
         part = record.key.partition("/")[2]
-        self._records[part] = record
+        self._records[part], self._config = record, None
         if record.expires:  # It only clears what a deletion has voided.
             del self._records[part]
         if part == _SETTINGS:
@@ -85,6 +86,13 @@ class StoredTenant:
             except ValueError as error:
                 self._parsed = str(error)
         return self._parsed
+
+    @property
+    def config(self) -> TenantConfig | None:
+        """With its keys. None unless it exists and is accepted."""
+        if not self._config and self.exists and isinstance(self.parsed, TenantConfig):
+            self._config = self.parsed.model_copy(update={"api_keys": list(self.keys)})
+        return self._config
 
     def replacement(self, settings: dict[str, Any], keys: Collection[str] | None) -> list[Record]:
         """With None it keeps its keys, but not one that was added while it was being deleted."""
