@@ -10,6 +10,7 @@ import traceback
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import orjson
@@ -41,6 +42,10 @@ class _Sink:
                 loop.call_soon(self.flush)
 
     debug = info = warning = error = write
+
+    def write_now(self, line: bytes) -> None:
+        self._pending.append(line)
+        self.flush()
 
     def flush(self) -> None:
         self._flusher = None
@@ -99,21 +104,17 @@ def _well_formed(value: object) -> object:
     return [_well_formed(item) for item in value] if isinstance(value, list) else value
 
 
-def _logger(*processors: Any) -> FilteringBoundLogger:
+def _logger(sink: object, *processors: Any) -> FilteringBoundLogger:
     wrapper = structlog.make_filtering_bound_logger(logging.DEBUG)
     # Every setting is given, so that a host application's structlog has no say, and no change.
-    logger: FilteringBoundLogger = structlog.wrap_logger(_sink, processors, wrapper, dict).bind()
+    logger: FilteringBoundLogger = structlog.wrap_logger(sink, processors, wrapper, dict).bind()
     return logger
 
 
-log = _logger(_filter, _render)
-_unfiltered = _logger(_render)
-
-
-def write_now(event: str, **fields: object) -> None:
-    """For invoices, which must depend on neither the log level nor the next turn of the loop."""
-    _unfiltered.info(event, **fields)
-    _sink.flush()
+log = _logger(_sink, _filter, _render)
+# For invoices, which must depend on neither the log level nor the next turn of the loop.
+_unbuffered = SimpleNamespace(info=_sink.write_now)
+write_now = _logger(_unbuffered, _render).info
 
 
 def lines_lost() -> int:

@@ -30,6 +30,7 @@ def install():
         sys.modules[name].datetime = _Datetime
     for level in ("debug", "info", "warning", "error"):
         setattr(logs._sink, level, lambda line: PROCESS.get().log(line))
+    logs._unbuffered.info = logs._sink.info
     alarms._buckets = _OfThisProcess()
     for module in _modules("proxy"):
         for kind in list(vars(module).values()):
