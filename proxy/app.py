@@ -69,6 +69,8 @@ class _App(Starlette):
         # The providers' routes change with the configuration, and are refused in their dialects.
         self.router.default = lambda scope, receive, send: service.pipeline(scope, receive, send)
         self.state.service = self._service = service
+        self._own_routes = routes
+        self._own_paths = tuple(route.path.partition("{")[0] for route in routes)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "lifespan":
@@ -77,13 +79,26 @@ class _App(Starlette):
             scope, prefix = with_whole_path(scope), self._service.prefix
             if prefix and not scope.get("root_path") and scope["path"].startswith(prefix + "/"):
                 scope["root_path"] = prefix  # The gateway has left it on.
+            if self._is_for_providers(scope):
+                # Starlette's layers would pass it on, and cost every open stream a kilobyte.
+                scope["app"] = self
+                scope.setdefault("router", self.router)
+                await self._service.pipeline(scope, receive, send)
+                return
         try:
             await super().__call__(scope, receive, send)
         except HTTPException as error:  # The router's, for a page that is asked by another method.
             reply = PlainTextResponse(error.detail, error.status_code, error.headers)
             await reply(scope, receive, send)
 
+    def _is_for_providers(self, scope: Scope) -> bool:
+        """False if a host has added anything to this app, as Starlette then has to decide."""
+        if self.user_middleware or self.exception_handlers or self.routes != self._own_routes:
+            return False
+        path, root = scope["path"], scope.get("root_path", "")
+        return not path.removeprefix(root).startswith(self._own_paths) and path.startswith(root)
+
     def build_middleware_stack(self) -> ASGIApp:
-        """Routes answer their own errors, and each layer would cost every open stream memory."""
+        """Routes answer their own errors, so they need none of Starlette's own layers."""
         is_extended = self.user_middleware or self.exception_handlers
         return super().build_middleware_stack() if is_extended else self.router
