@@ -1,8 +1,7 @@
 """The client's side of one request."""
 
 import asyncio
-from contextlib import nullcontext, suppress
-from itertools import chain
+from collections.abc import Awaitable
 from time import perf_counter
 from urllib.parse import quote
 
@@ -21,12 +20,14 @@ _ALWAYS = [(b"x-content-type-options", b"nosniff"), (b"vary", b"Origin")]
 
 class Client:
     __slots__ = (
+        "_head_bytes",
         "_held",
         "_next_message",
         "afterwards",
         "cors",
         "extra_headers",
         "headers",
+        "is_websocket",
         "method",
         "path",
         "query",
@@ -39,16 +40,21 @@ class Client:
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.scope, self.receive, self.send = scope, receive, send
-        self.headers: dict[str, str] = {}
+        self.is_websocket: bool = scope["type"] == "websocket"
         self.method: str = scope.get("method", "GET")
         # As sent, so that an escaped slash stays inside its segment.
         raw_path: bytes | None = scope.get("raw_path")
-        self.path = raw_path.decode("latin-1") if raw_path else quote(scope["path"])
+        path = raw_path.decode("latin-1") if raw_path else quote(scope["path"])
+        self.path: str = scope["path"] if path == scope["path"] else path  # One copy is enough.
         self.query: str = scope["query_string"].decode("latin-1")
+        headers: dict[str, str] = {}
+        size = len(path) + len(self.query)
         for raw_name, raw_value in scope["headers"]:
             name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
-            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
-        self.trace = Trace(self.headers)
+            headers[name] = f"{headers[name]}, {value}" if name in headers else value
+            size += len(name) + len(value)
+        self.headers, self._head_bytes = headers, size
+        self.trace = Trace(headers)
         self.trace.scheme = "https" if scope.get("scheme") in ("https", "wss") else "http"
         self.trace.fields["method"] = self.method
         self.status = 0  # Until a reply has begun.
@@ -58,10 +64,6 @@ class Client:
         self.afterwards: asyncio.Task[None] | None = None
         self._held: dict[tuple[Pool, Owner], int] = {}
         self._next_message: asyncio.Future[Message] | None = None
-
-    @property
-    def is_websocket(self) -> bool:
-        return bool(self.scope["type"] == "websocket")
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -76,8 +78,7 @@ class Client:
         return str((self.scope.get("client") or [""])[0])
 
     def check_head(self) -> None:
-        size = sum(map(len, chain((self.path, self.query), *self.scope["headers"])))
-        if size > MAX_HEAD_BYTES:
+        if self._head_bytes > MAX_HEAD_BYTES:
             message = f"The URL and headers exceed {MAX_HEAD_BYTES} bytes."
             raise ProxyError(431, "head_too_large", message)
 
@@ -94,35 +95,35 @@ class Client:
 
     async def read(self, limit: int, seconds: float, memory: Pool, owner: Owner) -> Body:
         """Reads the body, paying for it from `memory` before it is buffered."""
-        paid = _FREE_BODY_BYTES
-
-        def afford(size: int) -> None:
-            nonlocal paid
-            if size > limit:
-                raise ProxyError(413, "too_large", f"The body is larger than {limit} bytes.")
-            if size > paid:
-                self.hold(memory, owner, size - paid)
-                paid = size
-
-        afford(int(self.headers.get("content-length", "").lstrip("0") or 0))
-        # It grows as it arrives: clearing 14 MB for each of a burst would hold up the loop.
-        body, start = bytearray(), perf_counter()
-        has_arrived = BODY_HAS_ARRIVED in self.scope.get("state", ())
+        start = perf_counter()
         try:
-            async with nullcontext() if has_arrived else asyncio.timeout(seconds):
-                while True:
-                    message = await self.receive()
-                    if message["type"] != "http.request":
-                        raise ClientLeft
-                    afford(len(body) + len(chunk := message.get("body", b"")))
-                    body += chunk
-                    if not message.get("more_body"):
-                        self._listen_for_disconnect()
-                        return body
+            if BODY_HAS_ARRIVED in self.scope.get("state", ()):
+                return await self._read(limit, memory, owner)
+            async with asyncio.timeout(seconds):
+                return await self._read(limit, memory, owner)
         except TimeoutError:
             raise ProxyError(408, "too_slow", f"The body took more than {seconds:g} s.") from None
         finally:
             self.trace.client_seconds = perf_counter() - start
+
+    async def _read(self, limit: int, memory: Pool, owner: Owner) -> Body:
+        # It grows as it arrives: clearing 14 MB for each of a burst would hold up the loop.
+        body, chunk, has_more, paid = bytearray(), b"", True, _FREE_BODY_BYTES
+        size = int(self.headers.get("content-length", "").lstrip("0") or 0)
+        while size <= limit:
+            if size > paid:
+                self.hold(memory, owner, size - paid)
+                paid = size
+            body += chunk
+            if not has_more:
+                self._listen_for_disconnect()
+                return body
+            message = await self.receive()
+            if message["type"] != "http.request":
+                raise ClientLeft
+            chunk, has_more = message.get("body", b""), message.get("more_body", False)
+            size = len(body) + len(chunk)
+        raise ProxyError(413, "too_large", f"The body is larger than {limit} bytes.")
 
     def _listen_for_disconnect(self) -> None:
         """uvicorn reports a disconnect at once when asked, so `has_left` can simply ask it.
@@ -143,25 +144,26 @@ class Client:
         except TimeoutError:
             return False
 
-    async def begin(self, status: int, headers: Headers) -> None:
+    def begin(self, status: int, headers: Headers) -> Awaitable[None]:
         self.status, self.trace.replied = status, perf_counter()
         every = [*headers, *self.cors, *self.extra_headers, ("x-request-id", self.trace.id)]
         encoded = [(name.encode(), value.encode("latin-1")) for name, value in every] + _ALWAYS
         self.extra_headers = []
-        await self.send({"type": self._message_type("start"), "status": status, "headers": encoded})
+        # A refused WebSocket handshake gets an ordinary reply.
+        kind = "websocket.http.response.start" if self.is_websocket else "http.response.start"
+        return self.send({"type": kind, "status": status, "headers": encoded})
 
-    async def write(self, chunk: bytes, *, last: bool = False) -> None:
-        await self.send({"type": self._message_type("body"), "body": chunk, "more_body": not last})
+    def write(self, chunk: bytes, *, last: bool = False) -> Awaitable[None]:
+        kind = "websocket.http.response.body" if self.is_websocket else "http.response.body"
+        return self.send({"type": kind, "body": chunk, "more_body": not last})
 
     async def reply(self, reply: Reply) -> None:
         # A gateway that compresses a reply alters or drops its ETag, unless it is told not to.
         headers = [*reply.headers, ("cache-control", "no-store, no-transform")]
         if reply.status != 204:
             headers.append(("content-length", str(len(reply.body))))
-        with suppress(OSError):  # How uvicorn says that a WebSocket's client has gone.
+        try:
             await self.begin(reply.status, headers)
             await self.write(reply.body if reply.status != 204 else b"", last=True)
-
-    def _message_type(self, part: str) -> str:
-        # A refused WebSocket handshake gets an ordinary reply.
-        return f"websocket.http.response.{part}" if self.is_websocket else f"http.response.{part}"
+        except OSError:  # How uvicorn says that a WebSocket's client has gone.
+            return

@@ -1,11 +1,9 @@
 """Server-sent events as values: splitting a byte stream into them, and writing them out."""
 
-import re
 from dataclasses import dataclass
 
 from proxy.errors import bad_reply
 
-_LINE_END = re.compile(rb"\r\n?|\n")
 _BOM = b"\xef\xbb\xbf"
 
 
@@ -17,11 +15,14 @@ class Event:
     retry: str | None = None
 
     def encode(self) -> bytes:
-        fields = [("id", self.id), ("retry", self.retry), ("event", self.name)]
+        text = "" if self.id is None else f"id: {self.id}\n"
+        if self.retry is not None:
+            text += f"retry: {self.retry}\n"
+        if self.name is not None:
+            text += f"event: {self.name}\n"
         if self.data is not None:
-            fields += [("data", line) for line in self.data.split("\n")]
-        lines = [f"{name}: {value}\n" for name, value in fields if value is not None]
-        return "".join(lines).encode() + b"\n"
+            text += "data: " + self.data.replace("\n", "\ndata: ") + "\n"
+        return text.encode() + b"\n"
 
 
 class Splitter:
@@ -42,34 +43,35 @@ class Splitter:
 
     def feed(self, chunk: bytes) -> list[Event]:
         """The events that `chunk` completes. Call `check` once they are passed on."""
-        if not chunk or self._over():
+        if not chunk or self._size + len(self._line) > self._limit:
             return []
+        lines = chunk.splitlines()
         # A CR ends its line at once, and the LF of a CRLF may come with the next chunk.
-        start = 1 if self._after_cr and chunk[0] == 10 else 0
+        if self._after_cr and chunk[0] == 10:
+            del lines[0]
         self._after_cr = chunk[-1] == 13
-        *complete, rest = _LINE_END.split(chunk[start:])
+        rest = None if chunk[-1] in b"\r\n" else lines.pop()
+        if lines and self._line:
+            lines[0], self._line = b"".join((self._line, lines[0])), bytearray()
         events: list[Event] = []
-        for part in complete:
-            self._line += part
-            if self._over():
+        for line in lines:
+            if self._size + len(line) > self._limit:
+                self._size += len(line)
                 return events
-            line, self._line = bytes(self._line), bytearray()
             if self._first_line:
                 line, self._first_line = line.removeprefix(_BOM), False
             if line:
                 self._take_field(line)
-            else:
-                events += [self._event] if self._event else []
+            elif self._event:
+                events.append(self._event)
                 self._event, self._size = None, 0
-        self._line += rest
+        if rest:
+            self._line += rest
         return events
 
     def check(self) -> None:
-        if self._over():
+        if self._size + len(self._line) > self._limit:
             raise bad_reply(f"an event of more than {self._limit} bytes")
-
-    def _over(self) -> bool:
-        return self._size + len(self._line) > self._limit
 
     def _take_field(self, line: bytes) -> None:
         name, _, raw = line.partition(b":")

@@ -5,9 +5,11 @@ takes no more than fits on one connection, so that one request can test the path
 """
 
 import asyncio
+import math
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from time import monotonic
+from types import AsyncGeneratorType
 
 import httpx
 import pyqwest
@@ -107,13 +109,14 @@ class Lane:
             self._count(-1)
             raise
         self.heard = monotonic()
-        if response.status_code == 204 and self._observed:
-            # Reading to its end would take another trip to pyqwest's thread.
+        response.headers.encoding = "latin-1"  # Or httpx tries others on every header.
+        length = _length_of(response) if self._observed else None
+        if length == 0:
             response.stream = httpx.ByteStream(b"")
             self._count(-1)
             return response
         assert isinstance(response.stream, httpx.AsyncByteStream)
-        response.stream = body = _Body(self, response.stream)
+        response.stream = body = _Body(self, response.stream, length)
         self.bodies.add(body)
         self._count(0)
         return response
@@ -196,19 +199,42 @@ class Lane:
         self._files, self._streaming = files, streaming
 
 
+def _length_of(response: httpx.Response) -> int | None:
+    if response.status_code == 204:
+        return 0
+    length = response.headers.get("content-length", "")
+    is_usable = length.isdecimal() and len(length) < 20
+    return int(length) if is_usable and "transfer-encoding" not in response.headers else None
+
+
 class _Body(httpx.AsyncByteStream):
-    def __init__(self, lane: Lane, stream: httpx.AsyncByteStream) -> None:
+    """It ends once it has `length` bytes. Asking pyqwest would take another trip to its thread."""
+
+    def __init__(self, lane: Lane, stream: httpx.AsyncByteStream, length: int | None) -> None:
         self._lane = lane
         self._stream = stream
+        self._chunks = aiter(stream)
+        self._missing = math.inf if length is None else length
 
-    async def __aiter__(self) -> AsyncIterator[bytes]:
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return self
+
+    async def __anext__(self) -> bytes:
         lane = self._lane
-        async for chunk in self._stream:
-            lane.heard = monotonic()
-            yield chunk
+        try:
+            if self._missing:
+                chunk = await anext(self._chunks)
+                lane.heard = monotonic()
+                self._missing -= len(chunk)
+                return chunk
+        except StopAsyncIteration:
+            self._missing = 0
         if self not in lane.bodies:
             raise httpx.ReadError("the stream was closed")
         lane.release(self)
+        if isinstance(self._chunks, AsyncGeneratorType):
+            await self._chunks.aclose()  # Or the loop would start a task to do that.
+        raise StopAsyncIteration
 
     async def aclose(self) -> None:
         if self in self._lane.bodies:  # One that was read to its end has closed itself.

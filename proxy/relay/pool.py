@@ -39,6 +39,6 @@ class Pool:
     def add(self, owner: Owner, amount: int) -> None:
         """For what cannot be refused."""
         self.used += amount
-        for holder in {owner, (owner[0], None)}:
+        for holder in (owner,) if owner[1] is None else (owner, (owner[0], None)):
             if held := self._held.pop(holder, 0) + amount:
                 self._held[holder] = held

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from functools import lru_cache
 from urllib.parse import urljoin
 
@@ -62,28 +62,44 @@ class UpstreamClient:
         """False until the origin has been seen to speak HTTP/2."""
         return self._connections.is_on_http2(origin_of(url) or "")
 
-    async def send(self, forward: Forward, seconds: float) -> Answer:
+    async def send(
+        self, forward: Forward, seconds: float, redirects: tuple[int, ...] = (307, 308)
+    ) -> Answer:
         """One exchange, redirects and body included, within `seconds`."""
-        return await self._exchange(forward, seconds, (307, 308))
+        url, response = forward.url, None
+        try:
+            async with asyncio.timeout(seconds):
+                for _ in range(_MAX_REDIRECTS + 1):
+                    response = await self.open(forward, url)
+                    answer = await read_answer(response, url)
+                    if answer.status not in redirects or not forward.may_follow:
+                        return answer
+                    url = urljoin(url, answer.header("location"))
+                    if not forward.may_follow(url):
+                        raise bad_reply("a redirect to a host that is not allowed")
+        except (UpstreamFault, *FAILURES) as error:
+            if response and response.status_code == 201 and "location" in response.headers:
+                # The body is lost, but the headers say what exists and has to be ended.
+                return Answer(201, headers_of(response), b"", url)
+            fault = fault_from(error)
+            if response is None and forward.method not in _REPEATABLE and was_never_sent(error):
+                fault.was_sent = False
+            raise fault from None
+        raise bad_reply(f"more than {_MAX_REDIRECTS} redirects")
 
     async def fetch_json(self, url: str) -> Json:
         def is_same_origin(target: str) -> bool:
             return origin_of(target) == origin_of(url)
 
         forward = Forward("GET", url, {"accept": JSON}, may_follow=is_same_origin)
-        answer = await self._exchange(forward, _JWKS_SECONDS, (301, 302, 303, 307, 308))
+        answer = await self.send(forward, _JWKS_SECONDS, (301, 302, 303, 307, 308))
         if answer.status != 200:
             raise bad_reply(f"status {answer.status}")
         return answer.json()
 
-    async def open(self, forward: Forward, url: str) -> httpx.Response:
+    def open(self, forward: Forward, url: str) -> Awaitable[httpx.Response]:
         """Returns once the headers are in. The caller closes `body_of(response)`."""
-        if not traces.spans:
-            return await self._open(forward, url)
-        with traces.spans.call(forward.method, url) as span:
-            response = await self._open(forward, url)
-            span.status = response.status_code
-            return response
+        return self._open_traced(forward, url) if traces.spans else self._open(forward, url)
 
     async def open_socket(
         self, forward: Forward, protocols: list[str], frame_bytes: int
@@ -99,6 +115,13 @@ class UpstreamClient:
                 raise
             span.status = 101
             return socket
+
+    async def _open_traced(self, forward: Forward, url: str) -> httpx.Response:
+        assert traces.spans
+        with traces.spans.call(forward.method, url) as span:
+            response = await self._open(forward, url)
+            span.status = response.status_code
+            return response
 
     async def _open(self, forward: Forward, url: str) -> httpx.Response:
         try:
@@ -134,30 +157,6 @@ class UpstreamClient:
             logger=_SOCKET_LOG,
             create_connection=_CountedSocket,
         )
-
-    async def _exchange(
-        self, forward: Forward, seconds: float, redirects: tuple[int, ...]
-    ) -> Answer:
-        url, response = forward.url, None
-        try:
-            async with asyncio.timeout(seconds):
-                for _ in range(_MAX_REDIRECTS + 1):
-                    response = await self.open(forward, url)
-                    answer = await read_answer(response, url)
-                    if answer.status not in redirects or not forward.may_follow:
-                        return answer
-                    url = urljoin(url, answer.header("location"))
-                    if not forward.may_follow(url):
-                        raise bad_reply("a redirect to a host that is not allowed")
-        except (UpstreamFault, *FAILURES) as error:
-            if response and response.status_code == 201 and "location" in response.headers:
-                # The body is lost, but the headers say what exists and has to be ended.
-                return Answer(201, headers_of(response), b"", url)
-            fault = fault_from(error)
-            if response is None and forward.method not in _REPEATABLE and was_never_sent(error):
-                fault.was_sent = False
-            raise fault from None
-        raise bad_reply(f"more than {_MAX_REDIRECTS} redirects")
 
 
 class _CountedSocket(ClientConnection):
