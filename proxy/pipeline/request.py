@@ -32,6 +32,7 @@ from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
 ErrorBody = Callable[[ProxyError, str], Json]
+_Served = Reply | Awaitable[Reply | None] | None  # A reply, an event stream, or None for a socket.
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,13 +56,12 @@ class Pipeline:
         client.cors = self.origins.for_anyone(client.headers.get("origin"))
         match = self.router.match(client.method, client.paths)
         upstream = match.upstream if match else self.router.nearest(client.paths)
-        serving = self._serve(client, match)
+        serving: Awaitable[Reply | None] = _to_its_end(self._serve(client, match))
         if match and match.route.reject and client.is_websocket:
             serving = reject(client, serving, match.route.reject)
         return answer(client, serving, upstream.provider.error_body, self.metrics)
 
-    async def _serve(self, client: Client, match: Match | None) -> Reply | None:
-        """The reply, or None if it was a stream."""
+    async def _serve(self, client: Client, match: Match | None) -> _Served:
         fields = client.trace.fields
         fields["client"] = address = self.gateways.client_address(client.peer, client.headers)
         client.check_head()
@@ -73,7 +73,7 @@ class Pipeline:
 
         # Identify and authorise, before a byte of the body is read.
         origin, prefix = self.gateways.url_of(client)
-        client.trace.scheme = origin.partition(":")[0]
+        client.trace.scheme = "https" if origin.startswith("https") else "http"
         caller, session, ticket = visit = await self.gate.identify(client, match, address)
         fields["tenant"], fields["user"] = caller.tenant or None, caller.user
         self.gate.authorise(client, match, visit, origin)
@@ -116,7 +116,7 @@ class Pipeline:
             open_files.check_room_for_stream(is_promised=is_first)
         if isinstance(plan, EventFeed):
             self.limiter.admit_stream(call, client)
-            return await self.sessions.streams.relay(call, plan, client)
+            return self.sessions.streams.relay(call, plan, client)
         if isinstance(plan, SocketFeed):
             self.limiter.admit_stream(call, client)
             return await self._relay_socket(call, plan, client)
@@ -175,6 +175,12 @@ class Pipeline:
         if text := call.trace.fields.get("provider_error"):  # From one of its messages.
             self.sessions.runner.errors.keep_soon(call.session.fingerprint, Failed(text))
         return refuse(call, refusal, []) if refusal else None
+
+
+async def _to_its_end(serving: Awaitable[_Served]) -> Reply | None:
+    """An event stream runs here, so that it does not keep all that it took to admit it."""
+    served = await serving
+    return served if served is None or isinstance(served, Reply) else await served
 
 
 def _dialogue_of(call: Call) -> Dialogue:

@@ -7,7 +7,6 @@ at about the same time share one, and putting an alarm off is an assignment.
 import asyncio
 import math
 from time import monotonic
-from types import TracebackType
 
 _buckets: dict[tuple[asyncio.AbstractEventLoop, float], set["Alarm"]] = {}
 
@@ -15,28 +14,25 @@ _buckets: dict[tuple[asyncio.AbstractEventLoop, float], set["Alarm"]] = {}
 class Alarm:
     """Like `asyncio.timeout(seconds)`, but it may ring late by an eighth of what was left."""
 
-    __slots__ = ("_bucket", "_timeout", "due")
+    __slots__ = ("_bucket", "_cancelling", "_task", "due", "has_rung")
 
     def __init__(self, seconds: float) -> None:
         self.due = monotonic() + seconds  # It may be set to a later time.
-        self._timeout = asyncio.timeout(None)
+        self.has_rung = False
 
-    async def __aenter__(self) -> "Alarm":
-        await self._timeout.__aenter__()
+    def __enter__(self) -> "Alarm":
+        task = asyncio.current_task()
+        assert task
+        self._task, self._cancelling = task, task.cancelling()
         self._enlist()
         return self
 
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._bucket.discard(self)
-        await self._timeout.__aexit__(kind, error, traceback)
-
-    def expired(self) -> bool:
-        return self._timeout.expired()
+        # If anyone else has cancelled the task too, it stays cancelled.
+        is_only_ours = self.has_rung and self._task.uncancel() <= self._cancelling
+        if is_only_ours and kind is asyncio.CancelledError:
+            raise TimeoutError
 
     def restart(self, seconds: float) -> None:
         """For a time that may be sooner than `due`."""
@@ -47,19 +43,23 @@ class Alarm:
 
     def _enlist(self) -> None:
         left = self.due - monotonic()
-        if left <= 0:
-            self._bucket: set[Alarm] = set()
-            self._timeout.reschedule(0)
-            return
-        step = 2.0 ** (math.frexp(left)[1] - 4)
-        key = loop, when = asyncio.get_running_loop(), math.ceil(self.due / step) * step
-        if key not in _buckets:
-            _buckets[key] = set()
-            loop.call_later(when - monotonic(), _ring, key)
-        self._bucket = _buckets[key]
-        self._bucket.add(self)
+        loop, when = self._task.get_loop(), 0.0  # Once it is due, it cannot be put off.
+        if left > 0:
+            step = 2.0 ** (math.frexp(left)[1] - 4)
+            when = math.ceil(self.due / step) * step
+        if (bucket := _buckets.get((loop, when))) is None:
+            bucket = _buckets[loop, when] = set()
+            loop.call_later(max(0, when - monotonic()), _ring, (loop, when))
+        self._bucket = bucket
+        bucket.add(self)
 
 
 def _ring(key: tuple[asyncio.AbstractEventLoop, float]) -> None:
-    for alarm in _buckets.pop(key):
-        alarm._enlist()
+    bucket, now, was_due = _buckets.pop(key), monotonic(), not key[1]
+    while bucket:
+        alarm = bucket.pop()
+        if alarm.due > now and not was_due:
+            alarm._enlist()
+        else:
+            alarm.has_rung = True
+            alarm._task.cancel()

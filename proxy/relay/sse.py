@@ -47,7 +47,7 @@ class EventSink:
         if self._nap:
             self._nap.due = self._spoke + self._gap
         try:
-            async with Alarm(2 * self._stall):  # After the server's own bound, if any.
+            with Alarm(2 * self._stall):  # After the server's own bound, if any.
                 await self.client.write(chunk)
         except OSError:
             self.has_left = True
@@ -57,7 +57,7 @@ class EventSink:
         """Sends heartbeats until the client leaves, or is released."""
         while not (self.is_released or self.has_left):
             try:
-                async with Alarm(self._spoke + self._gap - monotonic()) as self._nap:
+                with Alarm(self._spoke + self._gap - monotonic()) as self._nap:
                     self.has_left = (await self.client.receive())["type"] == "http.disconnect"
             except TimeoutError:
                 self._nap = None

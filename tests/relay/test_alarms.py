@@ -8,11 +8,10 @@ from proxy.relay.alarms import Alarm
 
 async def rings_after(seconds, change=lambda alarm: None):
     start = monotonic()
-    with pytest.raises(TimeoutError):
-        async with Alarm(seconds) as alarm:
-            change(alarm)
-            await asyncio.sleep(30)
-    assert alarm.expired()
+    with pytest.raises(TimeoutError), Alarm(seconds) as alarm:
+        change(alarm)
+        await asyncio.sleep(30)
+    assert alarm.has_rung
     return monotonic() - start
 
 
@@ -31,8 +30,30 @@ async def test_an_alarm_is_never_early_and_can_be_moved():
 
 @pytest.mark.parametrize("seconds", [0, 0.01])
 async def test_an_alarm_that_was_left_stays_quiet(seconds):
-    async with Alarm(seconds) as alarm:
+    with Alarm(seconds) as alarm:
         pass
     alarm.restart(0)
     await asyncio.sleep(0.05)
-    assert not alarm.expired()
+    assert not alarm.has_rung
+
+
+async def test_an_alarm_that_is_due_cannot_be_put_off():
+    def ring_and_put_off(alarm):
+        alarm.restart(0)
+        alarm.due += 20
+
+    assert await rings_after(600, ring_and_put_off) < 10
+    assert not asyncio.current_task().cancelling()
+
+
+async def test_an_alarm_does_not_swallow_anothers_cancellation():
+    async def wait():
+        with Alarm(0):
+            try:
+                await asyncio.sleep(30)
+            finally:
+                task.cancel()
+
+    task = asyncio.create_task(wait())
+    await asyncio.wait([task])
+    assert task.cancelled()

@@ -26,6 +26,7 @@ from proxy.sessions.poller import ProviderPoller
 from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.state import Closed, Live
 from proxy.sessions.streams.backlog import Backlog, Heard
+from proxy.sessions.streams.batcher import Batcher
 from proxy.sessions.streams.handover import Handover
 from proxy.sessions.streams.stream import Results, SessionStream
 from proxy.sessions.tasks import Tasks
@@ -44,6 +45,7 @@ class ReaderContext(NamedTuple):
     poller: ProviderPoller
     handover: Handover
     tasks: Tasks
+    totals: Batcher
     results: Results
     on_close: Callable[["Reader"], None]
 
@@ -70,7 +72,7 @@ class Reader:
     _task: asyncio.Task[Any] | None = None  # Until it closes.
     _merging: asyncio.Task[Any] | None = None  # Events wait for it, to keep their order.
     _opened: float = field(default_factory=time.time)
-    _has_heard: bool = False
+    _heard: float | None = None  # When it last had an event.
     _has_counted: bool = False
     _has_heard_end: bool = False
 
@@ -127,7 +129,7 @@ class Reader:
         try:
             try:
                 # The deadline covers the provider's headers, and then each of its silences.
-                async with Alarm(call.timeout) as deadline:
+                with Alarm(call.timeout) as deadline:
                     response = await self._open(call)
                     body = body_of(response)
                     if response.status_code != 200:
@@ -145,12 +147,12 @@ class Reader:
                             splitter.check()
                         self.is_complete = True
             except (UpstreamFault, *FAILURES) as error:
-                if not (self.is_open and deadline.expired()):
+                if not (self.is_open and deadline.has_rung):
                     self.fault = fault_from(error).with_traceback(None)
             await self._conclude(call)
         finally:
             if self._task:
-                was_steady = self._has_heard and monotonic() > start + _STEADY_SECONDS
+                was_steady = self._heard is not None and monotonic() > start + _STEADY_SECONDS
                 self._close(has_failed=not (self._has_counted or was_steady))
             await self._release_listeners()
             if body:
@@ -194,8 +196,11 @@ class Reader:
     async def _hear(self, call: Call, events: list[Event]) -> None:
         stream, tracked, is_news = self.stream, self.stream.tracked, False
         for event in events:
-            self._has_heard = True
-            if outcome := tracked.listening.meter(event):
+            outcome = tracked.listening.meter(event)
+            if is_total := isinstance(outcome, Usage):
+                await self.context.totals.turn(self._heard)
+            self._heard = monotonic()
+            if outcome:
                 self._has_counted |= (outcome.seconds or 0) > tracked.state.seconds
                 # Before it is passed on: a client that sees an end may create again at once.
                 await self.context.results.report(call, tracked, outcome)
@@ -211,7 +216,6 @@ class Reader:
                 if reason := tracked.state.reason:
                     seconds = outcome.seconds or tracked.state.seconds
                     event = tracked.listening.end_event(seconds, reason)
-            is_total = isinstance(outcome, Usage)
             is_news |= not is_total
             self.backlog.add(Heard(time.time(), event, is_total))
             await self.flush()

@@ -17,6 +17,7 @@ from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.state import Closed
 from proxy.sessions.streams import rules
 from proxy.sessions.streams.backlog import Backlog
+from proxy.sessions.streams.batcher import Batcher
 from proxy.sessions.streams.handover import Handover
 from proxy.sessions.streams.reader import Listener, Reader, ReaderContext
 from proxy.sessions.streams.rules import Do, On, Reading
@@ -45,7 +46,7 @@ class Streams:
         self._forwarder, self._poller, self._tasks = forwarder, poller, tasks
         self._handover = Handover(registry, store, results)
         self._context = ReaderContext(
-            registry, forwarder, poller, self._handover, tasks, results, self._on_close
+            registry, forwarder, poller, self._handover, tasks, Batcher(), results, self._on_close
         )
         self._streams: dict[str, SessionStream] = {}  # While followed, or read for a client.
         self._readers: dict[str, list[Reader]] = {}
@@ -68,6 +69,7 @@ class Streams:
         sink = EventSink(client, config.heartbeat_seconds, config.bounds.stall_seconds)
         listener = Listener(sink, call, feed.rewrite)
         seen_id = feed.forward.headers.get("last-event-id")
+        del feed  # The reader makes its own request, and this one would outlast it.
         stream = None if self.is_draining else await self._claim_for_client(tracked)
         self._results.post(tracked, on.ClientCame(call.ticket))
         if not stream or self.is_draining or await self._tell_the_end(stream, listener):
