@@ -28,31 +28,26 @@ def _most_spent(evidence, payer, moment):
 
 
 def _most_counted(evidence, session, moment):
+    """By the clock until its end is noticed, which is soon unless the provider cannot be asked."""
     provider, record = session.provider, evidence.record_of(session)
     start = session.began if provider.name == "sdk" else session.created - 1
     if start is None or start > moment:
         return 0
-    # An estimate counts for as long as a replica watched it, until a better figure comes.
-    closings = [line.fields for line in record.closings if line.at <= moment + 1] if record else []
-    closed = [
-        one["max_seconds"] - one["unwatched_seconds"] if one["seconds"] is None else one["seconds"]
-        for one in closings
-    ]
-    # A live session counts by the clock until its end is noticed, but not through a downtime.
     unnoticed = {"sdk": 8, "blind": 120}.get(provider.name, 15)
     refusals = evidence.world.faults_between(session.created, moment, "refusals")
     if any(fault.target is provider for fault in refusals):
         unnoticed = moment
+    elif not provider.has_meter and evidence.world.faults_between(0, moment, "store lost"):
+        unnoticed = 120  # The store has forgotten that this server's 404 can be believed.
     by_clock = min(moment, (session.ended or moment) + unnoticed) - start
     if session.cap:
         by_clock = min(by_clock, session.cap + 45)
-    if closings and not evidence.disturbances(session.created, moment):
-        return (
-            max(closed)
-            if record.closings[0].at < moment - 1 - evidence.beat
-            else max(by_clock, *closed)
-        )
-    return max([by_clock, *closed])
+    closings = [line for line in record.closings if line.at <= moment + 1] if record else []
+    figures = [line.fields["seconds"] for line in closings if line.fields["seconds"] is not None]
+    is_settled = figures and closings[-1].at < moment - 1 - evidence.beat
+    if is_settled and not evidence.disturbances(session.created, moment):
+        return max(figures)
+    return max([by_clock, *figures])
 
 
 def _claims(evidence):
