@@ -11,7 +11,7 @@ def withdrawn_stays_refused(evidence):
             continue
         if withdrawal.replica and is_forgotten(evidence, withdrawal):
             continue
-        if is_dated_after(evidence, probe.visitor, withdrawal):
+        if withdrawal.replica and is_dated_after(evidence, probe.visitor, withdrawal):
             continue
         if withdrawal.replica and _cannot_know(evidence, probe):
             # No request waits for the store, so a replica serves on with what it last read.
@@ -39,10 +39,12 @@ def _cannot_know(evidence, probe):
 
 
 def is_dated_after(evidence, visitor, withdrawal):
-    """A user's revocation covers what was issued before it, which only dates can tell."""
+    """A user's revocation goes by dates, which a replica corrects for the steps that it saw."""
     steps = evidence.world.faults_between(visitor.issued - 1, withdrawal.at, "clock step")
     is_of_user = (withdrawal.subject or "").startswith("user:")
-    if is_of_user and withdrawal.asked - visitor.issued + sum(step.how for step in steps) < 0:
-        evidence.exempt("the clock stepped back between a token and its user's revocation")
+    is_unseen = any(step.how < 0 and step.start <= withdrawal.replica.born for step in steps)
+    is_ahead = withdrawal.asked - visitor.issued + sum(step.how for step in steps) < 0
+    if is_of_user and is_unseen and is_ahead:
+        evidence.exempt("a user was revoked by a replica that started after the clock stepped back")
         return True
     return False
