@@ -18,6 +18,16 @@ groups:
         annotations:
           summary: "The provider behind {{ $labels.upstream }} refuses our account: {{ $labels.kind }}."
 
+      # A warning, because another account is taking the sessions.
+      - alert: SignalingProxyAccountSkipped
+        expr: >-
+          (sum by (namespace, job, upstream) (increase(signaling_proxy_fallbacks_total{job="signaling-proxy", cause=~"skipped|key_refused|account_empty|no_connection"}[10m])) > 0)
+          and (max by (namespace, job, upstream) (signaling_proxy_upstream_state{job="signaling-proxy", state=~"key_refused|account_empty|failing"}) == 1)
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The account of {{ $labels.upstream }} is failing, and creates are passing over it."
+
       - alert: SignalingProxyUpstreamUnreachable
         expr: >-
           sum by (namespace, job, upstream) (rate(signaling_proxy_upstream_faults_total{job="signaling-proxy", kind="unreachable"}[5m]))

@@ -31,7 +31,12 @@ async def _status(inquiry: Inquiry) -> Reply:
     storage = service.config.storage
     kind = "redis" if isinstance(storage, RedisAddress) else "sqlite" if storage else "memory"
     store = {"kind": kind, "up": receivers is not None}
-    return json_reply(200, {"time": timestamp(time.time()), "store": store, "webhooks": receivers})
+    upstreams = [
+        {"upstream": name, "state": state, "since": timestamp(since)}
+        for name, state, since in service.sessions.health.statuses()
+    ]
+    status = {"upstreams": upstreams, "store": store, "webhooks": receivers}
+    return json_reply(200, {"time": timestamp(time.time()), **status})
 
 
 async def _resend(inquiry: Inquiry) -> Reply:
@@ -42,6 +47,7 @@ async def _resend(inquiry: Inquiry) -> Reply:
 
 
 _RECEIVER = {"receiver": str, "waiting": int, "oldest": str | None, "dropped": int}
+_UPSTREAMS = [{"upstream": str, "state": str, "since": str}]
 _RECEIVERS = ([_RECEIVER | {"disabled": bool}], NoneType)
 
 STATUS = Operation(
@@ -49,8 +55,17 @@ STATUS = Operation(
     "GET",
     "/status",
     _status,
-    "Show the state of the store and of the webhooks' outbox",
-    {200: Content({"time": str, "store": {"kind": str, "up": bool}, "webhooks": _RECEIVERS})},
+    "Show the state of each upstream, of the store and of the webhooks' outbox",
+    {
+        200: Content(
+            {
+                "time": str,
+                "upstreams": _UPSTREAMS,
+                "store": {"kind": str, "up": bool},
+                "webhooks": _RECEIVERS,
+            }
+        )
+    },
     is_limited=False,  # Counting it may need the very store that it reports on.
 )
 RESEND = Operation(

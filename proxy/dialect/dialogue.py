@@ -26,6 +26,8 @@ class Inward(NamedTuple):
 class Outward(NamedTuple):
     message: str | None
     outcome: Connected | Generating | Usage | Over | Failed | None = None
+    is_binding: bool = False  # Once the client has it, no other account can take the socket.
+    refusal: ProxyError | None = None  # Of the account or the token, before there is a session.
 
 
 class Dialogue(ABC):
@@ -40,7 +42,10 @@ class Dialogue(ABC):
 
     @abstractmethod
     def prepare(self) -> Generator[Forward | Outcome, Answer, Reply]:
-        """All that comes before the connection, `Opened` included. A reply of 101 says to go on."""
+        """All that comes before the connection, `Opened` included. A reply of 101 says to go on.
+
+        It runs again for each account or token that is tried.
+        """
 
     @abstractmethod
     def from_client(self, message: bytes) -> Inward:
@@ -48,6 +53,10 @@ class Dialogue(ABC):
 
     @abstractmethod
     def from_provider(self, message: bytes) -> Outward: ...
+
+    @abstractmethod
+    def refusal_in_close(self, code: int, reason: str) -> ProxyError | None:
+        """Like `Outward.refusal`, for a close with no message before it."""
 
     @abstractmethod
     def closing(self, code: int, reason: str) -> Closing:

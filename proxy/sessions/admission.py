@@ -1,12 +1,14 @@
 """Creating a session: within the limits, once, and without leaving one that nobody follows."""
 
 import asyncio
+from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from time import monotonic
 
 from proxy.accounts.budgets import Budgets
 from proxy.accounts.prices import payers_of, terms_of
+from proxy.accounts.rates import Rates
 from proxy.accounts.slots import Reservation
 from proxy.dialect.call import Call
 from proxy.dialect.outcomes import Alive, Opened, Outcome, Sent
@@ -18,6 +20,9 @@ from proxy.relay.files import open_files
 from proxy.relay.messages import Reply
 from proxy.sessions import events as on
 from proxy.sessions.client_calls import ClientCalls
+from proxy.sessions.fallback.attempts import OF_ONE_ATTEMPT, Attempts
+from proxy.sessions.fallback.failures import Failure, failure_of
+from proxy.sessions.fallback.health import Health
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.poller import ProviderPoller
 from proxy.sessions.registry import SessionRegistry
@@ -38,6 +43,7 @@ _TAKE_BACK_SECONDS = 14  # Then the operator is told. The retries go on.
 class Permit:
     reservation: Reservation
     begun: float
+    attempts: Attempts | None = None  # Where there are fallbacks.
     tracked: TrackedSession | None = None  # Once the provider has made a new session.
 
 
@@ -50,15 +56,20 @@ class Admission:
     budgets: Budgets
     forwarder: Forwarder
     poller: ProviderPoller
+    health: Health
+    rates: Rates
     metrics: Metrics
 
     async def create(self, call: Call, exchange: Exchange, client: Client) -> Reply:
         permit = await self.admit(call, client)
+        if call.upstream.called:
+            exchange = _exchange_of(call)
         creating = asyncio.create_task(self._send(call, exchange, permit))
-        await _wait(creating, call.timeout)
+        await _wait(creating, call.seconds_left)
         if not creating.done():
             client.afterwards = asyncio.create_task(self._take_back(call, permit, creating))
             call.trace.upstream_seconds = call.timeout
+            self.health.note_failure(call, Failure.UNCERTAIN)
             raise UpstreamFault("timeout", "the provider did not answer a create in time")
         if permit.tracked and (creating.exception() or await client.has_left()):
             client.afterwards = asyncio.create_task(self._take_back(call, permit, creating))
@@ -69,7 +80,7 @@ class Admission:
 
     async def admit(self, call: Call, client: Client) -> Permit:
         """Checks the budgets and this replica's room, and reserves a slot."""
-        caller, cap = call.caller, None
+        caller, cap, attempts = call.caller, None, None
         reservation = Reservation(self.store, call.scopes, call.route.replay_key(call), call.body)
         if not await reservation.is_replay():
             terms = _terms_of(call, call.model)
@@ -81,7 +92,15 @@ class Admission:
                 client.hold(self.registry.places, owner)
             # A call that only asks the price is told of a full cap, and takes no slot.
             seconds = 0 if call.asks_price else call.timeout + _LATE_SECONDS
-            await reservation.take(seconds, self._check_slots)
+            if call.upstream.fallbacks:
+                attempts = await self._begin_attempts(call, reservation, seconds)
+            else:
+                try:
+                    await reservation.take(seconds, self._check_slots)
+                except ProxyError as refusal:
+                    if refusal.is_capacity:
+                        self.health.note_failure(call, Failure.OWN_LIMIT)
+                    raise
             if terms and terms.prepaid and terms.round_up_seconds and seconds:
                 try:
                     who = caller.tenant, caller.user
@@ -90,7 +109,47 @@ class Admission:
                     await reservation.give_back()
                     raise
         call.budget_seconds = await reservation.first_cap(cap)
-        return Permit(reservation, monotonic())
+        permit = Permit(reservation, monotonic(), attempts)
+        call.deadline = permit.begun + call.timeout
+        return permit
+
+    async def _begin_attempts(
+        self, call: Call, reservation: Reservation, seconds: float
+    ) -> Attempts:
+        async def reserve() -> None:
+            await reservation.move(call.scopes)
+            await reservation.take(seconds, self._check_slots)
+
+        attempts = Attempts(call, reserve, self.health, self.rates, self.metrics)
+        try:
+            await attempts.begin()
+        except ProxyError:
+            await reservation.give_back()  # An account's rate is counted after its slot is taken.
+            raise
+        return attempts
+
+    async def tries_again(
+        self, call: Call, permit: Permit, failure: Failure, refusal: Reply | ProxyError
+    ) -> bool:
+        """Notes a failed attempt. If there is to be another, `call` is ready for it."""
+        if failure is Failure.STALE_TOKEN:
+            for name in OF_ONE_ATTEMPT:
+                call.trace.fields.pop(name, None)
+        elif not (permit.attempts and permit.attempts.untried):
+            await self.give_up(call, permit, failure)
+            return False
+        else:
+            self.health.note_failure(call, failure)
+            if not await permit.attempts.move_on(failure, refusal):
+                return False
+        permit.begun = monotonic()
+        return True
+
+    async def give_up(self, call: Call, permit: Permit, failure: Failure) -> None:
+        """Notes the last attempt."""
+        self.health.note_failure(call, failure)
+        if permit.attempts:
+            await permit.attempts.end_trial(failure)
 
     def track(self, call: Call, permit: Permit, session: Session) -> TrackedSession:
         """A new session, in its first phase."""
@@ -121,7 +180,7 @@ class Admission:
         async def check(public_id: str) -> None:
             with suppress(ProxyError):  # Sealed under a secret that is gone.
                 session = unseal_session(self.registry.sealer, public_id)
-                if upstream := self.registry.upstreams.get(session.upstream):
+                if upstream := self.registry.upstream_of(session):
                     tracked = self.registry.describe(upstream, session)
                     call, outcomes, _ = await self.poller.check(tracked, _CHECK_SECONDS)
                     await self.client_calls.observe(call, outcomes)
@@ -132,7 +191,19 @@ class Admission:
         seconds, outcomes = call.timeout + _LATE_SECONDS, list[Outcome]()
         await permit.reservation.mark_sent(seconds)
         try:
-            return await self.forwarder.perform(call, exchange, seconds, outcomes)
+            while True:
+                try:
+                    reply = await self.forwarder.perform(call, exchange, seconds, outcomes)
+                except ProxyError as error:
+                    if not await self.tries_again(call, permit, failure_of(error, outcomes), error):
+                        raise
+                else:
+                    if reply.status < 400:
+                        return reply
+                    if not await self.tries_again(call, permit, failure_of(reply, outcomes), reply):
+                        return reply
+                seconds, outcomes = call.seconds_left + _LATE_SECONDS, []
+                exchange = _exchange_of(call)
         finally:
             await self._open(call, permit, outcomes)
             await permit.reservation.mark_answered()
@@ -147,6 +218,8 @@ class Admission:
             await reservation.give_back()
             return
         call.trace.fields["session"] = session.fingerprint
+        if call.seconds_left > 0:
+            self.health.note_success(upstream.name)
         if await reservation.was_replayed(session.fingerprint):
             return
         if known := self.registry.followed.get(session.fingerprint):
@@ -193,6 +266,12 @@ def _terms_of(call: Call, model: str | None) -> Terms | None:
     caller, pricing = call.caller, call.upstream.config.pricing
     payers = payers_of(caller.config.limits, caller.user)
     return terms_of(pricing, payers, model, call.tier)
+
+
+def _exchange_of(call: Call) -> Exchange:
+    exchange = call.route.handler(call)
+    assert isinstance(exchange, Generator)
+    return exchange
 
 
 async def _wait(creating: asyncio.Task[Reply], seconds: float | None) -> None:

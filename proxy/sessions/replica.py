@@ -20,6 +20,7 @@ from proxy.sessions import events as on
 from proxy.sessions.access import Access
 from proxy.sessions.admission import Admission
 from proxy.sessions.client_calls import ClientCalls
+from proxy.sessions.fallback.health import Health
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.liveness import CLIENT_SECONDS
 from proxy.sessions.peers import Peers
@@ -73,8 +74,18 @@ class Replica:
             registry, store, saver, forwarder, poller, peers, budgets, metrics, tasks
         )
         self.streams, self.client_calls = runner.streams, ClientCalls(registry, runner, store)
+        self.health = Health(store, forwarder, metrics, tasks)
         self.admission = Admission(
-            registry, runner, self.client_calls, store, budgets, forwarder, poller, metrics
+            registry,
+            runner,
+            self.client_calls,
+            store,
+            budgets,
+            forwarder,
+            poller,
+            self.health,
+            rates,
+            metrics,
         )
         self._recovery = Recovery(
             registry, runner, store, saver, recorder, self._access, peers, metrics, tasks
@@ -85,6 +96,7 @@ class Replica:
         metrics.sessions_followed.set_function(lambda: len(registry.followed))
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
+        self.health.configure(upstreams, sealer)
         self.registry.configure(config, upstreams, sealer)
         self.budgets.look_again()
         self._access.note_reload()
@@ -185,10 +197,12 @@ class Replica:
         for order in pulse.orders:
             self._obey(order)
         self.unended.notice(pulse)
+        self.health.notice(pulse)
         self.grants.notice(pulse)
         if await self._revocations.sync(self._store, pulse):
             self._check_all_credentials()
         await self.unended.sync(pulse)
+        await self.health.sync(pulse)
         await self.grants.sync(pulse)
         if self.streams.is_draining and monotonic() > self._drain_noted + 1:
             await self._note_draining()

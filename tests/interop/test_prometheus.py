@@ -40,6 +40,8 @@ def refusals(cause):
     return f'refusals_total{{upstream="video", cause="{cause}"}}'
 
 
+SKIPPED = 'fallbacks_total{upstream="video", cause="skipped"}'
+FAILING = 'upstream_state{upstream="video", state="failing"}'
 ESTIMATED = 'sessions_estimated_total{upstream="video"}'
 ENDED = 'sessions_ended_total{upstream="video"}'
 FAST = 'own_seconds_bucket{le="0.25"}'
@@ -67,6 +69,16 @@ CASES = {
     "the key is refused once": ({faults("key_refused"): step(1)}, "AccountRefused"),
     "the account is empty": ({faults("account_empty"): step(1)}, "AccountRefused"),
     "a restart after an old refusal": ({faults("key_refused"): "3+0x10 0+0x29"}, None),
+    "an account is skipped": ({SKIPPED: rising(5), FAILING: spell(10, 1)}, "AccountSkipped"),
+    "an account is skipped for a minute": ({SKIPPED: step(5), FAILING: spell(1, 1)}, None),
+    "a spare account has failed, and is not needed": ({FAILING: steady(1)}, None),
+    "a full account overflows": (
+        {
+            SKIPPED.replace("skipped", "no_capacity"): rising(5),
+            FAILING.replace("failing", "full"): steady(1),
+        },
+        None,
+    ),
     "no connection": ({faults("unreachable"): rising(10)}, "UpstreamUnreachable"),
     "a minute with no connection": ({faults("unreachable"): step(100)}, None),
     "a few connections fail": ({faults("unreachable"): rising(2)}, None),

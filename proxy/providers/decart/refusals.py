@@ -5,6 +5,7 @@ import time
 from proxy.dialect.call import Call
 from proxy.dialect.refusals import blames_the_key, json_with, refused, says_gone
 from proxy.errors import account_empty, key_refused
+from proxy.providers.decart.tokens import stale_token
 from proxy.relay.messages import Answer, Json
 
 _is_own = json_with(lambda error: error.keys() & {"type", "title", "detail"})
@@ -17,6 +18,8 @@ def caused_error(call: Call, answer: Answer) -> Json:
         raise account_empty()
     if answer.status == 429:  # Its own words may give the limits of the operator's account.
         return call.neutral_error(429, "The service is busy. Try again shortly.")
+    if call.token and _concerns_the_token(answer) and (stale := stale_token(call)):
+        raise stale
     if _has_outlived_its_token(call, answer):
         answer.status = 404
         return call.neutral_error(404, "There is no such session.")
@@ -34,6 +37,13 @@ def is_empty_account(error: object) -> bool:
 
 def is_gone(call: Call, answer: Answer) -> bool:
     return says_gone(answer, _is_own) or _has_outlived_its_token(call, answer)
+
+
+def _concerns_the_token(answer: Answer) -> bool:
+    """How a token's second session would be refused is unknown. After a 4xx, no session exists."""
+    return answer.status in (401, 403, 409) or (
+        answer.status < 500 and b"token" in answer.body.lower()
+    )
 
 
 def _concerns_our_key(call: Call, answer: Answer) -> bool:

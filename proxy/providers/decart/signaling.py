@@ -29,15 +29,10 @@ from proxy.errors import (
     bad_reply,
     no_such_session,
 )
-from proxy.providers.decart import refusals
+from proxy.providers.decart import refusals, tokens
 from proxy.providers.decart import stream as sdk
-from proxy.providers.decart.terms import (
-    LONGEST_CAP,
-    DecartConfig,
-    choose_model,
-    config_of,
-    mint_cap,
-)
+from proxy.providers.decart.terms import DecartConfig, choose_model, config_of
+from proxy.providers.decart.tokens import LONGEST_CAP
 from proxy.relay.events import Event
 from proxy.relay.messages import Answer, Json, Reply, parse_json, parse_object
 from proxy.relay.sse import EVENT_STREAM
@@ -47,7 +42,8 @@ SESSIONS = "/v1/realtime/sessions"
 
 def create(call: Call) -> Exchange:
     body = call.outlined_json()
-    model, body["model"] = choose_model(call, body.get("model"))
+    # When a create is tried again, its body has the provider's name for the model already.
+    model, body["model"] = choose_model(call, call.model or body.get("model"))
     call.note(body.get("prompt"), body.get("image_data"))
     call.rewrite_body(body)
     return _open(call, model, body["model"])
@@ -55,10 +51,11 @@ def create(call: Call) -> Exchange:
 
 def _open(call: Call, model: str, provider_model: str) -> Exchange:
     forward = call.forward()
-    token, cap = yield from mint_cap(call, provider_model)
+    token, cap = yield from tokens.cap_token(call, provider_model)
     if token:
         forward.headers |= _sign(token)
     answer = yield forward
+    tokens.confirm(call)
     call = call.about(_session_id(answer), credential=token, model=model, max_seconds=cap)
     yield Opened(call.session)
     created = answer.json()
@@ -285,5 +282,6 @@ PROVIDER = Provider(
     check="get",
     end=("delete",),
     caveats=_caveats,
+    check_account=tokens.check_account,
 )
 # fmt: on

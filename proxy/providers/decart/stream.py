@@ -26,7 +26,8 @@ from proxy.errors import (
     key_refused,
 )
 from proxy.identity.sessions import Session
-from proxy.providers.decart.terms import choose_model, mint_cap
+from proxy.providers.decart import tokens
+from proxy.providers.decart.terms import choose_model
 from proxy.relay.messages import Forward, Json, Reply, parse_object
 
 _POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
@@ -65,13 +66,16 @@ _FROM_PROVIDER = (
 _NO_CREDIT = re.compile(r"insufficient[ _]credit", re.IGNORECASE)
 _BAD_KEY = re.compile(r"api key|unauthorized|\b401\b", re.IGNORECASE)
 _FULL = re.compile(r"(concurrent )?session limit reached", re.IGNORECASE)
+_BAD_TOKEN = re.compile(rf"{_BAD_KEY.pattern}|token|forbidden|permission denied", re.IGNORECASE)
+_OF_THE_ACCOUNT = re.compile(f"{_BAD_KEY.pattern}|{_NO_CREDIT.pattern}", re.IGNORECASE)
+_NOT_BINDING = ("status", "ready", "prompt_ack", "set_image_ack", "error")
 _STOPS_ON_POLICY = re.compile(r"decart-js-sdk/(?!0\.[01]\.)\d")  # From 0.2 on.
 
 
 class Stream(Dialogue):
     def __init__(self, call: Call) -> None:
         query = dict(parse_qsl(call.query))
-        self._call = call
+        self._request = self._call = call
         self.model, provider_model = choose_model(call, query.get("model"))
         self._query = {"model": provider_model} | _options(call, query)
         self._opened_with: str | None = None
@@ -81,11 +85,14 @@ class Stream(Dialogue):
         # Prompts as the provider got them, and as the client wrote them.
         self._repaired: deque[tuple[str, str]] = deque(maxlen=_AWAITED_ACKS)
         self.tier, self.agent = self._query.get("speed"), self._query.get("user_agent", "")
+        self._may_be_quoted = bool(_OF_THE_ACCOUNT.search(f"{self.model} {self.agent}"))
         self.reconnects = not _STOPS_ON_POLICY.match(self.agent)
 
     def prepare(self) -> Exchange:
-        call = self._call
-        token, cap = yield from mint_cap(call, self._query["model"])
+        call = self._request
+        self._has_no_credit = self._has_given_error = False
+        _, self._query["model"] = choose_model(call, self.model)
+        token, cap = yield from tokens.cap_token(call, self._query["model"])
         query = urlencode({"api_key": token or call.upstream.key} | self._query)
         self.forward = Forward("GET", f"{call.provider_url()}?{query}", {})
         name = _ID_PREFIX + os.urandom(16).hex()
@@ -110,6 +117,9 @@ class Stream(Dialogue):
             cause = f"Apart from its image, a message may have {_SMALL_BYTES} bytes."
             raise ProxyError(413, "too_large", cause)
         self._call.note(prompt, image)
+        if not self.is_connected:
+            said = f"{prompt} {document.get('sdp')} {document.get('candidate')} {image!s:.1000}"
+            self._may_be_quoted |= bool(_OF_THE_ACCOUNT.search(said))
         if prompt and self._prompts is not None and prompt not in self._prompts:
             fits = len(self._prompts) + len(prompt) < PROMPT_CHARACTERS
             self._prompts = f"{self._prompts} {prompt}" if fits else None
@@ -136,12 +146,29 @@ class Stream(Dialogue):
         kind = document.get("type")
         if kind not in _FROM_PROVIDER:
             return Outward(None)
-        self.is_connected |= kind in _CONNECTING
+        if kind in _CONNECTING and not self.is_connected:
+            self.is_connected = True
+            tokens.confirm(self._request)
         text = self._text_of(self._public(document))
         if kind == "error" or document.get("success") is False:
             self._has_given_error |= kind == "error"
-            return Outward(text, self._explain(document))
-        return Outward(text, _meter(document))
+            refusal = None
+            if kind == "error" and not self.is_connected:
+                is_full = document.get("error_type") == "capacity"
+                refusal = self._refusal(document.get("error"), is_full)
+            return Outward(text, self._explain(document), refusal=refusal)
+        return Outward(text, _meter(document), is_binding=kind not in _NOT_BINDING)
+
+    def refusal_in_close(self, code: int, reason: str) -> ProxyError | None:
+        return self._refusal(reason, code == _TRY_AGAIN_LATER)
+
+    def _refusal(self, text: object, is_full: bool) -> ProxyError | None:
+        """A caller who has used the provider's words must not get the account skipped."""
+        if fault := self._operators_fault(text):
+            return None if self._may_be_quoted else fault
+        if is_full:
+            return account_full()
+        return tokens.stale_token(self._request) if _BAD_TOKEN.search(str(text)) else None
 
     def explain_close(self, code: int, reason: str) -> Failed | None:
         if code in _NORMAL_CLOSES or self._has_given_error:  # An error message says more.

@@ -1,7 +1,5 @@
-"""The terms of a new session, whichever way it is made: its model, and the token that caps it."""
+"""The terms of a new session, whichever way it is made: its upstream's section, and its model."""
 
-import re
-from collections.abc import Generator
 from typing import Self, cast
 
 from pydantic import Field
@@ -9,12 +7,7 @@ from pydantic import Field
 from proxy.config.schema import KeyedUpstreamConfig
 from proxy.config.values import BaseUrl, IceHost, ModelName
 from proxy.dialect.call import Call
-from proxy.errors import ProxyError, bad_reply, forbidden, invalid
-from proxy.relay.messages import Answer, Forward
-
-# A capped session answers only to the client token that created it, which lives an hour at most.
-_TOKEN_SECONDS = 3600
-LONGEST_CAP = _TOKEN_SECONDS - 60
+from proxy.errors import ProxyError, forbidden, invalid
 
 
 class DecartConfig(KeyedUpstreamConfig):
@@ -56,22 +49,3 @@ def choose_model(call: Call, model: object) -> tuple[str, str]:
     call.hide(provider_model, model)
     call.model = model
     return model, provider_model
-
-
-def mint_cap(
-    call: Call, provider_model: str
-) -> Generator[Forward, Answer, tuple[str, int] | tuple[None, None]]:
-    """A client token under which the provider ends the session in time, and that time."""
-    if not call.max_seconds:
-        return None, None
-    cap = min(call.max_seconds, LONGEST_CAP)
-    terms = {
-        "expiresIn": min(cap + 300, _TOKEN_SECONDS),
-        "allowedModels": [provider_model],
-        "constraints": {"realtime": {"maxSessionDuration": cap}},
-    }
-    token = (yield call.ask("POST", "/v1/client/tokens", terms)).json()["apiKey"]
-    if not re.fullmatch(r"[!-~]+", token):
-        raise bad_reply("the client token is unusable")
-    call.hide(token)
-    return token, cap

@@ -18,19 +18,17 @@ from proxy.errors import ProxyError
 from proxy.relay.client import Client
 from proxy.relay.intake import INTAKE, Intake, too_large
 from proxy.relay.messages import Reply
-from proxy.relay.upstream import FAILURES
-from proxy.relay.websocket import Socket, sendable, tell
+from proxy.relay.websocket import sendable, tell
 from proxy.sessions import events as on
 from proxy.sessions.admission import Admission
 from proxy.sessions.sockets.attempts import Attempt
+from proxy.sessions.sockets.connection import ProviderConnection
 from proxy.sessions.sockets.reconnects import Reconnects
 from proxy.sessions.state import Creating
-from proxy.sessions.tracked import TrackedSession
 
 # An SDK leaves its media room as it closes. The provider may then send a final figure.
 FIGURE_SECONDS = 2
 CLOSE_SECONDS = 1
-_SLICE_BYTES = 128 * 1024
 RESTART = Closing(CloseCode.SERVICE_RESTART, "restarting")
 
 Cause = Closing | ProxyError | None  # Why a socket is to close. None: the client has gone.
@@ -45,15 +43,14 @@ class SocketRelay:
         dialogue: Dialogue,
         client: Client,
         intake: Intake,
-        socket: Socket,
-        tracked: TrackedSession,
+        provider: ProviderConnection,
         reconnects: Reconnects | None,
         attempt: Attempt,
     ) -> None:
         self._admission, self._runner, self._rates = admission, admission.runner, rates
-        self._call, self._dialogue, self._tracked = call, dialogue, tracked
+        self._call, self._dialogue = call, dialogue
         self._reconnects, self._attempt = reconnects, attempt
-        self._client, self._intake, self._socket = client, intake, socket
+        self._client, self._intake, self._provider = client, intake, provider
         self._cause: asyncio.Future[Cause] = asyncio.get_running_loop().create_future()
         self._generation_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -61,6 +58,7 @@ class SocketRelay:
         """The first cause stands."""
         if not self._cause.done():
             self._cause.set_result(cause)
+            self._provider.stay()
 
     async def run(self) -> None:
         client = self._client
@@ -111,8 +109,7 @@ class SocketRelay:
             # Reading on at once would let a flood cost us its parsing.
             await asyncio.sleep(0.01 + size / IMAGE_BODY_BYTES)
         elif inward.message is not None:
-            with suppress(*FAILURES):  # The other direction finds out why.
-                await _send_text(self._socket, inward.message)
+            await self._provider.send(inward.message)
         return True
 
     async def _count(self) -> ProxyError | None:
@@ -129,12 +126,14 @@ class SocketRelay:
         """It goes on reading the meter when the client has gone."""
         try:
             while True:
-                message, outcome = self._dialogue.from_provider(await self._socket.recv(False))
+                message, outcome, *_ = await self._provider.receive()
                 if outcome:
                     await self._record(outcome)
                 is_wanted = message is not None and not self._cause.done()
                 if is_wanted and not await tell(self._client, "send", text=message):
                     self.stop(None)
+        except ProxyError as refusal:
+            self.stop(refusal.with_traceback(None))
         except ConnectionClosed as closed:
             if closed.rcvd is None:
                 self.stop(Closing(CloseCode.INTERNAL_ERROR))
@@ -148,7 +147,7 @@ class SocketRelay:
 
     async def _close(self, cause: Cause) -> None:
         """The slot is freed first, as the client may connect again at once."""
-        tracked, route = self._tracked, self._call.route
+        tracked, route = self._provider.tracked, self._call.route
         exhausted, is_cut = self._runner.exhausted(tracked), cause is RESTART
         await self._runner.send(tracked, on.ClientLeft(exhausted, is_cut))
         if is_cut or tracked.state.reason:
@@ -178,7 +177,7 @@ class SocketRelay:
 
     async def _standing_refusal(self, reason: str) -> ProxyError | None:
         """The refusal that a create now gets for the same reason. It has the details."""
-        facts = self._tracked.state.facts
+        facts = self._provider.tracked.state.facts
         try:
             await self._admission.budgets.cap_for(facts.tenant, facts.user, facts.terms)
         except ProxyError as refusal:
@@ -190,8 +189,8 @@ class SocketRelay:
     async def _record(self, outcome: Outcome) -> None:
         if self._generation_ended.done() and not isinstance(outcome, Failed):
             return
-        await self._runner.report(self._call, self._tracked, outcome)
-        if not isinstance(self._tracked.state.phase, Creating):
+        await self._runner.report(self._call, self._provider.tracked, outcome)
+        if not isinstance(self._provider.tracked.state.phase, Creating):
             await self._attempt.succeed()
         if isinstance(outcome, Over):
             self._generation_ended.set_result(None)
@@ -206,7 +205,7 @@ class SocketRelay:
             await asyncio.wait(either, timeout=FIGURE_SECONDS, return_when=asyncio.FIRST_COMPLETED)
         with suppress(TimeoutError):
             async with asyncio.timeout(CLOSE_SECONDS):
-                await self._socket.close()
+                await self._provider.socket.close()
                 await asyncio.wait([outward])
 
 
@@ -242,12 +241,3 @@ def _content(message: str | bytes) -> bytes:
     if len(content) > IMAGE_BODY_BYTES:  # Under another server than ours, which has no `Intake`.
         raise too_large(IMAGE_BODY_BYTES)
     return content
-
-
-async def _send_text(socket: Socket, text: bytes) -> None:
-    """A large message goes in fragments, so that no layer below makes a second copy of it."""
-    if len(text) <= _SLICE_BYTES:
-        await socket.send(text, text=True)
-    else:
-        starts = range(0, len(text), _SLICE_BYTES)
-        await socket.send((text[start : start + _SLICE_BYTES] for start in starts), text=True)
