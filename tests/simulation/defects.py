@@ -26,6 +26,10 @@ DEFECTS = {
         "webhooks_add_up", "store_behind kill", "proxy.accounts.usage_history",
         "told = _as_delivered(session, best, deliveries)", "told = []",
     ),
+    "any-5xx-moves-on": Defect(
+        "never_pays_twice", "decart", "proxy.sessions.fallback.failures",
+        "        Failure.NOT_SENT,\n", "        Failure.NOT_SENT, Failure.UNCERTAIN,\n",
+    ),
     "kill-loses-ticks": Defect(
         "store_has_what_was_reported", "kill decart", "proxy.sessions.runner",
         "Progress(state.seconds, paused_at)", "Progress(0, paused_at)",

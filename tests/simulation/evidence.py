@@ -50,7 +50,7 @@ class Record:
 
 def fingerprint_of(world, session):
     """None until the proxy has logged the session."""
-    own = hashlib.sha256(f"{session.provider.name}\n{session.tag}".encode()).hexdigest()[:20]
+    own = hashlib.sha256(f"{session.provider.account}\n{session.tag}".encode()).hexdigest()[:20]
     for line in world.log:
         fields = line.fields
         # Where the proxy makes up a session's id, its model has the tag.

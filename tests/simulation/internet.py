@@ -46,7 +46,10 @@ class Internet(httpx.AsyncBaseTransport):
     def __init__(self, world):
         self._world = world
         self.receiver = Receiver()
-        self.providers = {name: PROVIDERS[name](world, name) for name in world.settings.upstreams}
+        accounts = world.settings.accounts.items()
+        self.providers = {account: PROVIDERS[kind](world, kind) for account, kind in accounts}
+        for account, provider in self.providers.items():
+            provider.account = account
 
     async def handle_async_request(self, sent):
         name = sent.url.host.removesuffix(".test")
@@ -72,7 +75,7 @@ class Internet(httpx.AsyncBaseTransport):
         return httpx.Response(response.status, headers=response.all_headers, stream=stream)
 
     async def open_socket(self, forward, seconds):
-        provider = self.providers["sdk"]
+        provider = self.providers[httpx.URL(forward.url).host.removesuffix(".test")]
         await asyncio.sleep(provider.latency)
         if not (fault := self._world.ongoing("refusals", provider)):
             return provider.accept(PROCESS.get(), forward.url)

@@ -54,6 +54,14 @@ class Settings(NamedTuple):
     slots: int | None
     socket_seconds: int
     keys: tuple[str, ...] = (KEY, SPARE_KEY)
+    has_fallbacks: bool = False
+
+    @property
+    def accounts(self):
+        """Each upstream's name, and its kind. A second account has the kind of the first."""
+        kinds = [name for name in self.upstreams if name in ("decart", "sdk")]
+        spares = {f"{name}-spare": name for name in kinds if self.has_fallbacks}
+        return {name: name for name in self.upstreams} | spares
 
 
 class Visit(NamedTuple):
@@ -98,6 +106,7 @@ def plan_for(seed):
         max_seconds=dice.choice([None, None, 20, 40]),
         slots=dice.choice([None, 2, 10]),
         socket_seconds=dice.choice([0, 0, 5, 600]),
+        has_fallbacks=Random(f"{seed} fallbacks").random() < 0.35,
     )
     visits = [
         Visit(
@@ -162,14 +171,15 @@ def configuration(settings):
         ],
         "upstreams": {
             name: {
-                **_UPSTREAMS[name],
-                "mount": f"/{name}",
+                **_UPSTREAMS[kind],
+                "mount": f"/{name}" if name == kind else None,
+                "fallbacks": [f"{name}-spare"] * (f"{name}-spare" in settings.accounts),
                 "base_url": f"https://{name}.test",
                 "lease_seconds": LEASE_SECONDS,
                 "timeout_seconds": 3,
                 "create_timeout_seconds": CREATE_TIMEOUT_SECONDS,
             }
-            for name in settings.upstreams
+            for name, kind in settings.accounts.items()
         },
         "tenants": {
             TENANT: {

@@ -115,7 +115,7 @@ class Run:
         evidence = Evidence(world, Counter())
         coverage = Counter(f"fault: {fault.kind}" for fault in world.faults)
         for record in evidence.records:
-            coverage[f"session: {record.session.provider.name}"] += 1
+            coverage[f"session: {record.session.provider.account}"] += 1
             coverage[f"figure: {record.stored and record.stored.basis}"] += 1
         coverage.update(f"webhook: {one.type}" for one in world.internet.receiver.events.values())
         everything = world.story, [(line.at, line.fields) for line in world.log]

@@ -8,6 +8,7 @@ import pytest
 
 from tests.simulation.defects import DEFECTS
 
+SPARES = ("decart-spare", "sdk-spare")
 ROOT = Path(__file__).parents[2]
 
 
@@ -32,7 +33,16 @@ def test_the_rules_hold(fixed_seeds):
 
 def test_the_seeds_reach_every_provider_fault_and_kind_of_figure(fixed_seeds):
     expected = {
-        "session": ["decart", "sdk", "whip", "blind", "protoface", "luxxon", "mirrorstage"],
+        "session": [
+            "decart",
+            "sdk",
+            "whip",
+            "blind",
+            "protoface",
+            "luxxon",
+            "mirrorstage",
+            *SPARES,
+        ],
         "fault": ["kill", "drain", "pause", "downtime", "clock step", "store down", "store lost"],
         "figure": ["provider", "clock", "estimate"],
         "webhook": ["session.ended", "session.corrected", "budget.threshold"],

@@ -3,7 +3,16 @@
 To add one, write it in the module of its subject, and list it under the moments when it holds.
 """
 
-from tests.simulation.checkers import budgets, closing, credentials, figures, health, orders, store
+from tests.simulation.checkers import (
+    budgets,
+    closing,
+    credentials,
+    fallback,
+    figures,
+    health,
+    orders,
+    store,
+)
 
 # Every few seconds, whatever is going wrong.
 ALWAYS = [health.nothing_crashes, health.logs_can_be_read, store.sums_are_right]
@@ -23,6 +32,8 @@ FINALLY = [
     closing.closes_in_time,
     closing.slots_are_freed,
     closing.nothing_else_is_a_session,
+    fallback.never_pays_twice,
+    fallback.records_name_the_account,
     figures.store_and_logs_agree,
     figures.best_webhook_agrees,
     figures.webhooks_add_up,

@@ -84,7 +84,7 @@ class Session:
         return round(max(0, min(moment, self.ended or now()) - self.began), 3)
 
     def note(self, text):
-        self.provider.world.note(f"{self.provider.name}: the session {text}", self.tag)
+        self.provider.world.note(f"{self.provider.account}: the session {text}", self.tag)
 
     def begin(self):
         if self.began is None and not self.is_over:
@@ -131,6 +131,7 @@ class Provider:
 
     def __init__(self, world, name):
         self.world, self.name = world, name
+        self.account = name  # Its upstream. A second account has the `name` of the first.
         self.dice = world.dice(name)
         self.latency = self.dice.choice([0.01, 0.05, 0.3])
         self.sessions = {}

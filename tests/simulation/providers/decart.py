@@ -6,6 +6,8 @@ import orjson
 from tests.simulation.machine import Pipe, later, now
 from tests.simulation.providers.base import Provider, Response
 
+REFUSALS = {"Insufficient credits": 422, "Invalid API key": 401, "Session limit reached": 429}
+
 
 class Ticking(Provider):
     """What Decart's two interfaces share: tokens that carry a cap, and ticks."""
@@ -18,9 +20,16 @@ class Ticking(Provider):
 
     def mint(self, request):
         terms, token = request.json(), f"client-token-{len(self.tokens)}"
-        cap = terms["constraints"]["realtime"]["maxSessionDuration"]
+        cap = terms.get("constraints", {}).get("realtime", {}).get("maxSessionDuration")
         self.tokens[token] = cap, now() + terms["expiresIn"]
         return Response(200, {"apiKey": token})
+
+    def trouble(self, tag):
+        """What an account that has a fallback does with a create. Mostly it refuses."""
+        if f"{self.account}-spare" not in self.world.settings.accounts:
+            return None
+        troubles = [None, "loses the answer", "loses the answer", *REFUSALS]
+        return self.world.dice(f"trouble {tag}").choice(troubles)
 
     def cap_of(self, key):
         return self.tokens.get(key, [None])[0]
@@ -97,10 +106,14 @@ class Decart(Ticking):
         if request.path.endswith("/tokens"):
             return self.mint(request)
         tag = request.json()["model"]
+        if (trouble := self.trouble(tag)) in REFUSALS:
+            return Response(REFUSALS[trouble], {"title": trouble})
         session = self.open(request, tag, self.cap_of(request.headers["x-api-key"]))
         session.on_listener = lambda: None
         session.on_begin = lambda: self.start_ticking(session)
         session.on_end = lambda: self._announce_end(session)
+        if trouble:
+            return self.refusal(session.dice.choice([500, 502, 503]))
         return self.created(session, self._state(session) | {"sdp": {"sdp": "v=0"}})
 
     def serve(self, request, session):

@@ -8,7 +8,7 @@ from websockets.frames import Close
 
 from tests.simulation.machine import Pipe, later, now
 from tests.simulation.providers.base import Request
-from tests.simulation.providers.decart import Ticking
+from tests.simulation.providers.decart import REFUSALS, Ticking
 
 
 class Socket:
@@ -86,13 +86,17 @@ class DecartSockets(Ticking):
             socket.finish(1000)
 
         session.on_begin, session.on_end = begin, end
-        match session.dice.choices(["at once", "queue", "full"], [6, 2, 1])[0]:
+        manner = session.dice.choices(["at once", "queue", "full"], [6, 2, 1])[0]
+        trouble = self.trouble(session.tag)
+        match "refused" if trouble in REFUSALS else manner:
             case "at once":
                 later(0.3, session.begin)
             case "queue":
                 socket.emit("queue_position", position=1, queue_size=1)
                 later(session.dice.uniform(2, 14), session.begin)
-            case "full":
-                socket.emit("error", error="Concurrent session limit reached.")
+            case "full" | "refused":
+                self.world.sessions.remove(session)  # It is none, and another account may make one.
+                words = trouble if trouble in REFUSALS else "Concurrent session limit reached."
+                socket.emit("error", error=words)
                 socket.finish(1013)
         return socket
