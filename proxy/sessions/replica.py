@@ -92,7 +92,7 @@ class Replica:
         )
         self._ends_ordered: deque[Order] = deque(maxlen=ORDERS_PER_BEAT)
         self._has_lost_orders = self._has_orphans = False
-        self._unended_due = self._drain_noted = 0.0
+        self._unended_due = self._drain_noted = self._beaten = 0.0
         metrics.sessions_followed.set_function(lambda: len(registry.followed))
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
@@ -194,8 +194,12 @@ class Replica:
             self.budgets.look_again()
         self._peers.update(pulse)
         self._has_orphans = pulse.has_orphans
+        was_held_up, self._beaten = monotonic() > self._beaten + 3 * BEAT_SECONDS, monotonic()
         for order in pulse.orders:
-            self._obey(order)
+            if order.kind == "yield" and was_held_up:  # Events that came meanwhile are read first.
+                asyncio.get_running_loop().call_later(BEAT_SECONDS, self._obey, order)
+            else:
+                self._obey(order)
         self.unended.notice(pulse)
         self.health.notice(pulse)
         self.grants.notice(pulse)
