@@ -1,6 +1,7 @@
 """The parts of one replica, wired together. They start, reload and stop as one."""
 
 import asyncio
+from contextlib import suppress
 
 import httpx
 
@@ -22,7 +23,9 @@ from proxy.relay.forwarded import Gateways
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.replica import Replica
 from proxy.sessions.sockets.serving import Sockets
+from proxy.sessions.tasks import Tasks
 from proxy.store import open_store
+from proxy.store.interface import StoreDown
 from proxy.telemetry import logs, traces
 from proxy.telemetry.metrics import Metrics
 
@@ -48,6 +51,7 @@ class Service:
         self._forwarder = Forwarder(transport)
         self._limiter = Limiter(config, self.rates, metrics)
         self._starting = asyncio.Lock()
+        self._tasks = Tasks()
 
     async def start(self) -> None:
         """Raises UsageError if the store's file cannot be used."""
@@ -64,6 +68,7 @@ class Service:
                 self.sockets = Sockets(self.sessions.admission, self.rates, self._limiter.memory)
                 self.reconfigure(self.config)
                 await self.sessions.start()
+                self._tasks.start(self._index_old_sessions())
                 self.is_running = True
 
     def reconfigure(self, config: Config) -> None:
@@ -110,8 +115,13 @@ class Service:
         self._limiter.share_among(len(self.tenants))
         self.sessions.registry.share_among(len(self.tenants))
 
+    async def _index_old_sessions(self) -> None:
+        with suppress(StoreDown):  # The first query that needs them then does it.
+            await self.store.catch_up()
+
     async def stop(self) -> None:
         if self.is_running:
+            await self._tasks.cancel()
             await self.sessions.stop()
             await self.webhooks.stop()
             await asyncio.gather(self.store.stop(), self._forwarder.close())
