@@ -69,7 +69,8 @@ class Api:
                 raise refusal
             client.hold(self._requests, owner)
 
-        given = parameters.from_path(given) | parameters.from_query(client.query, operation.query)
+        given = parameters.from_path(given)
+        given |= parameters.from_query(client.query, operation.query, tenant is None)
         body: Body = b""
         if operation.body or operation.document:
             seconds = service.config.bounds.body_seconds

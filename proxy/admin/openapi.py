@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from proxy.admin.audiences import OPERATOR, TENANT, Audience
 from proxy.admin.operations import Operation
-from proxy.admin.parameters import PARAMETERS
+from proxy.admin.parameters import known_to
 from proxy.config.schema import Config
 from proxy.dialect.routes import Content, Route
 from proxy.dialect.upstream import Upstream
@@ -135,8 +135,8 @@ def _own(audience: Audience, operation: Operation) -> Json:
     """An operation that the proxy answers itself."""
 
     def described(name: str) -> Json:
-        expected = PARAMETERS[name].expected
-        return {"description": f"{expected[0].upper()}{expected[1:]}."} | PARAMETERS[name].schema
+        expected, schema, *_ = known_to(audience is OPERATOR)[name]
+        return {"description": f"{expected[0].upper()}{expected[1:]}."} | schema
 
     def reply(content: Content) -> Json:
         schema = _schema(_shown(content.shape, audience))

@@ -22,6 +22,7 @@ class Parameter(NamedTuple):
     schema: Json
     parse: Callable[[Any], Any]  # Gives None, or raises ValueError, for a bad value.
     types: tuple[type, ...] = (str,)
+    is_repeatable: bool = False  # If so, it is given as a list.
 
 
 def _text(expected: str, longest: int) -> Parameter:
@@ -44,6 +45,11 @@ def _thousandths(number: float) -> int | None:
     amount = Decimal(str(number)) * 1000  # Through text, so that 0.07 is exactly that.
     is_valid = amount.is_finite() and 0 < abs(amount) <= MAX_CREDITS * 1000 and not amount % 1
     return int(amount) if is_valid else None
+
+
+def _some_of(*choices: str) -> Parameter:
+    one = _one_of(*choices)
+    return one._replace(schema={"type": "array", "items": one.schema}, is_repeatable=True)
 
 
 _DAY = Parameter(
@@ -70,7 +76,7 @@ PARAMETERS = {
     ),
     "from": _DAY,
     "to": _DAY,
-    "by": _one_of("day", "user", "model"),
+    "by": _some_of("day", "user", "model", "tier"),
     "state": _one_of("live", "ended"),
     "format": _one_of("json", "csv"),
     "cursor": _text("the `next` of a reply to the same query", 16 * 1024),
@@ -80,6 +86,11 @@ PARAMETERS = {
         lambda text: int(text) if text.isdecimal() and 1 <= int(text) <= MAX_PAGE else None,
     ),
 }
+_OPERATORS = PARAMETERS | {"by": _some_of("day", "user", "model", "tier", "upstream")}
+
+
+def known_to(is_operator: bool) -> Mapping[str, Parameter]:
+    return _OPERATORS if is_operator else PARAMETERS
 
 
 def from_path(found: Mapping[str, str]) -> Json:
@@ -89,12 +100,12 @@ def from_path(found: Mapping[str, str]) -> Json:
     return _checked({}, found.items(), found, "path")
 
 
-def from_query(query: str, names: Collection[str]) -> Json:
+def from_query(query: str, names: Collection[str], is_operator: bool) -> Json:
     try:
         pairs = parse_qsl(query, keep_blank_values=True, errors="strict")
     except UnicodeDecodeError:
         raise invalid("The query is not UTF-8.") from None
-    return _checked({}, pairs, names, "query")
+    return _checked({}, pairs, names, "query", known_to(is_operator))
 
 
 def with_body(given: Json, body: Body, names: Collection[str]) -> Json:
@@ -107,20 +118,24 @@ def with_body(given: Json, body: Body, names: Collection[str]) -> Json:
 
 
 def _checked(
-    given: Json, pairs: Iterable[tuple[str, object]], names: Collection[str], place: str
+    given: Json,
+    pairs: Iterable[tuple[str, object]],
+    names: Collection[str],
+    place: str,
+    parameters: Mapping[str, Parameter] = PARAMETERS,
 ) -> Json:
     for name, text in pairs:
         if name not in names:
             known = ", ".join(names) or "nothing"
             raise invalid(f"The {place} has an unknown {name[:40]!r}. It takes {known}.")
-        if name in given:
+        parameter, value = parameters[name], None
+        if name in given and not parameter.is_repeatable:
             raise invalid(f"{name} is given twice.")
         with suppress(ValueError):
-            given[name] = (
-                PARAMETERS[name].parse(text) if type(text) in PARAMETERS[name].types else None
-            )
-        if given.get(name) is None:
-            raise invalid(f"{name} must be {PARAMETERS[name].expected}.")
+            value = parameter.parse(text) if type(text) in parameter.types else None
+        if value is None:
+            raise invalid(f"{name} must be {parameter.expected}.")
+        given[name] = [*given.get(name, ()), value] if parameter.is_repeatable else value
     return given
 
 

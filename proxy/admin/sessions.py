@@ -10,6 +10,7 @@ from proxy.dialect.routes import Content
 from proxy.errors import invalid, no_such_session
 from proxy.relay.messages import Json, Reply, json_reply
 from proxy.service import Service
+from proxy.store.credits import as_number, cost_of
 from proxy.store.indexes import ALL_DAYS
 from proxy.store.interface import StoreDown
 from proxy.store.records import ClosedSession, Entry, Facts, LiveSession, error_note
@@ -125,6 +126,7 @@ def _closed(inquiry: Inquiry, closed: ClosedSession) -> Json:
         "seconds": closed.seconds,
         "max_seconds": closed.max_seconds,
         "basis": closed.basis,
+        "credits": as_number(cost_of(closed)),
         # It may be in the provider's own words.
         **inquiry.for_operator(reason=closed.reason),
     }
@@ -141,7 +143,13 @@ _FACTS = {
     "seconds": float,
 }
 _LIVE = _FACTS | {"ending": bool}
-_CLOSED = _FACTS | {"ended": str, "max_seconds": float, "basis": str, "reason!": str | None}
+_CLOSED = _FACTS | {
+    "ended": str,
+    "max_seconds": float,
+    "basis": str,
+    "credits": float,
+    "reason!": str | None,
+}
 _DETAILS = {"state": str, "reason!": str | None, "provider_error!": str | None}
 
 LIST = Operation(

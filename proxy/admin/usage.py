@@ -3,21 +3,23 @@
 import asyncio
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from types import NoneType
 from typing import Any
 
 from proxy.accounts.periods import account_of, resets_at
 from proxy.accounts.tables import to_csv
-from proxy.admin.operations import Inquiry, Operation, timestamp
+from proxy.admin.operations import Inquiry, Operation, awaiting_indexes, timestamp
 from proxy.admin.parameters import MAX_PAGE, days_of
 from proxy.config.schema import MIB
 from proxy.dialect.routes import Content
 from proxy.errors import invalid
 from proxy.relay.messages import JSON, Json, Reply, json_reply
-from proxy.store.records import UsageRow
+from proxy.store.records import Breakdown, Column, UsageRow
 
 CSV = "text/csv"
 MAX_CSV_BYTES = 16 * MIB
+_PRICING_SECONDS = 1
 _FIGURES = {
     "sessions": int,
     "seconds": float,
@@ -33,7 +35,7 @@ async def _totals(inquiry: Inquiry) -> Reply:
     given, days = inquiry.given, days_of(inquiry.given)
     if given.get("format", "csv" if _prefers_csv(inquiry) else "json") == "csv":
         return await _as_csv(inquiry, days)
-    listing = ("usage", *days, given.get("by"))
+    listing = ("usage", *days, " ".join(_by(inquiry)) or None)
     rows, position = await _page(inquiry, days, inquiry.cursor(*listing))
     columns = _columns(inquiry)
     budgets = await budgets_of(inquiry, [inquiry.tenant] if inquiry.tenant else [])
@@ -76,17 +78,39 @@ async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
 async def _page(
     inquiry: Inquiry, days: tuple[str, str], cursor: str | None
 ) -> tuple[list[list[Any]], str | None]:
-    tenant, by = inquiry.tenant, inquiry.given.get("by")
+    store, tenant, by = inquiry.service.store, inquiry.tenant, _by(inquiry)
     most = inquiry.given.get("limit", MAX_PAGE)
-    rows, position = await inquiry.service.store.usage(tenant, days, by, cursor, most)
-    if tenant and not (rows or by or cursor or position):
-        rows = [UsageRow(tenant, None, 0, 0, 0, 0, 0)]
-    names = [*inquiry.for_operator(tenant=None), *(["group"] if by else []), *_FIGURES]
-    return [[getattr(row, name) for name in names] for row in rows], position
+    if cursor is None:
+        # Indexing also prices what release 0.2.0 has closed. The seconds are right without it.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_PRICING_SECONDS):
+                await store.catch_up(tenant, days)
+    match by:
+        case []:
+            rows, position = await store.usage(tenant, days, None, cursor, most)
+            if tenant and not (rows or cursor or position):
+                rows = [UsageRow(tenant, None, 0, 0, 0, 0, 0)]
+            named: list[Breakdown] = [((), row) for row in rows]
+        case ["day" | "user" | "model" as column]:  # Release 0.2.0 keeps these totals too.
+            rows, position = await store.usage(tenant, days, column, cursor, most)
+            named = [((row.group,), row) for row in rows]
+        case _:
+            async with awaiting_indexes():
+                named, position = await store.usage_by(tenant, days, by, cursor, most)
+    return [_cells(inquiry, *one) for one in named], position
+
+
+def _by(inquiry: Inquiry) -> list[Column]:
+    return list(dict.fromkeys(inquiry.given.get("by", ())))
+
+
+def _cells(inquiry: Inquiry, names: Sequence[str | None], row: UsageRow) -> list[Any]:
+    whose = inquiry.for_operator(tenant=row.tenant).values()
+    return [*whose, *names, *(getattr(row, figure) for figure in _FIGURES)]
 
 
 def _columns(inquiry: Inquiry) -> list[str]:
-    return [*inquiry.for_operator(tenant=None), *filter(None, [inquiry.given.get("by")]), *_FIGURES]
+    return [*inquiry.for_operator(tenant=None), *_by(inquiry), *_FIGURES]
 
 
 def _prefers_csv(inquiry: Inquiry) -> bool:
@@ -116,7 +140,8 @@ async def budgets_of(inquiry: Inquiry, names: Sequence[str]) -> dict[str, Json]:
     }
 
 
-_ROW = {"tenant!": str, "day?": str, "user?": str | None, "model?": str | None} | _FIGURES
+_NAMES = dict.fromkeys(("user?", "model?", "tier?"), str | None)
+_ROW = {"tenant!": str, "day?": str, **_NAMES, "upstream?!": str} | _FIGURES
 _TOTALS = {"from": str, "to": str, "rows": [_ROW], "budget": BUDGET, "next": str | None}
 
 TOTALS = Operation(

@@ -240,7 +240,7 @@ class Store(Protocol):
     ) -> tuple[list[Breakdown], str | None]:
         """Like `usage`. The rows are in the order of tenant, day, user, and then the rest."""
 
-    async def catch_up(self) -> None:
+    async def catch_up(self, tenant: str | None = None, days: tuple[str, str] = ...) -> None:
         """Indexes what release 0.2.0 has closed or corrected. It can be cancelled and repeated."""
 
     # Replicated records, for proxy/store/replicated.py

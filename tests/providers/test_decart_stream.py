@@ -238,3 +238,18 @@ async def test_no_caller_can_raise_the_operators_alert(proxy, model):
     request_id = socket.connection.response.headers["x-request-id"]
     [line] = await eventually(lambda: proxy.logs("request", request_id=request_id))
     assert line["level"] == "info"
+
+
+async def test_errors_and_an_abnormal_close_are_logged_without_an_earlier_prompt(proxy, decart):
+    async with call(proxy) as socket:
+        session = (await socket.join())["session_id"]
+        await socket.send(type="prompt", prompt="base64 pyjamas")
+        await socket.next("prompt_ack")
+        await socket.send(type="set_image", image_data="?")
+        assert "base64" in (await socket.next("set_image_ack"))["error"]
+        act(decart, "end", reason="moderation_violation")
+        await socket.closed()
+    lines = await eventually(lambda: proxy.logs("provider_error", session=session)[1:])
+    first = proxy.logs("provider_error", session=session)[0]["provider_error"]
+    assert "[hidden]" in first and "base64" not in first
+    assert lines[0]["provider_error"].startswith("close 1008: ")

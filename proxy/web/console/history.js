@@ -9,7 +9,7 @@ const FIRST_DAYS = 30;
 const CSV_SESSIONS = 100_000;
 const CSV_COLUMNS = [
   ...["session", "tenant", "user", "upstream", "model", "tier", "started", "ended"],
-  ...["seconds", "max_seconds", "basis", "reason"],
+  ...["seconds", "max_seconds", "basis", "reason", "credits"],
 ];
 const TIMES = ["started", "ended"];
 const BASES = { provider: "by the provider's meter", clock: "by the proxy's clock", estimate: "an estimate" };
@@ -80,6 +80,7 @@ function describe(session, error) {
     Started: `${moment(session.started)} UTC`,
     Ended: `${moment(session.ended)} UTC`,
     Seconds: `${basis === "estimate" ? `${seconds} to ${max_seconds}` : seconds}, ${BASES[basis]}`,
+    Credits: session.credits,
     Session: session.session,
   };
   const given = Object.entries(facts).filter(([, text]) => text !== null && text !== undefined);
