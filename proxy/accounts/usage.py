@@ -1,6 +1,5 @@
 """Usage records: the log lines from which an invoice can be made without the store."""
 
-import time
 from datetime import UTC, datetime
 
 from proxy.store.credits import as_number, cost_of
@@ -56,7 +55,7 @@ def _write(
         model=facts.model,
         tier=facts.tier,
         session=facts.session,
-        started=time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(facts.started)),
+        started=datetime.fromtimestamp(int(facts.started), UTC),
         seconds=seconds,
         source=source,
         max_seconds=max_seconds,

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 Basis = Literal["provider", "clock", "estimate"]
@@ -50,7 +51,7 @@ class Facts:
 
     @property
     def day(self) -> str:
-        return datetime.fromtimestamp(self.started, UTC).date().isoformat()
+        return day_of(self.started)
 
 
 @dataclass(frozen=True, slots=True)
@@ -260,3 +261,12 @@ Breakdown = tuple[tuple[str | None, ...], UsageRow]
 def error_note(session: str) -> str:
     """The note in which any replica leaves the provider's last error about a session."""
     return f"error:{session}"
+
+
+def day_of(moment: float) -> str:
+    return _date(int(moment // 86400))
+
+
+@lru_cache(64)  # Each session asks several times, and formatting a date is slow.
+def _date(days: int) -> str:
+    return datetime.fromtimestamp(days * 86400, UTC).date().isoformat()

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from proxy.store.credits import cost_of
-from proxy.store.records import Account, Balance, ClosedSession, Facts, Spend
+from proxy.store.records import Account, Balance, ClosedSession, Facts, Spend, day_of
 
 
 class Total(NamedTuple):
@@ -111,4 +111,4 @@ def balance_of(
 
 
 def first_kept_day(retention_days: int) -> str:
-    return time.strftime("%Y-%m-%d", time.gmtime(time.time() - retention_days * 86400))
+    return day_of(time.time() - retention_days * 86400)

@@ -86,6 +86,9 @@ def _render(_: object, level: str, event: EventDict) -> bytes:
     line = {"time": datetime.now(UTC), "level": level, "event": event.pop("event"), **event}
     if _sink.console:  # It shows values by `repr`, which escapes all that is unprintable.
         line["timestamp"] = f"{line.pop('time'):%H:%M:%S}"
+        for key, value in line.items():
+            if isinstance(value, datetime):
+                line[key] = f"{value:%Y-%m-%dT%H:%M:%SZ}"
         return _sink.console(None, level, line).encode(errors="replace") + b"\n"
     try:
         encoded = orjson.dumps(line, option=_JSON_LINE)
