@@ -61,8 +61,7 @@ class Deployment(ExitStack):
         begun = time.monotonic()
         self.two = self.enter_context(Replica(config | settings))
         self.start = time.monotonic() - begun, cpu_of(self.two)
-        last = auth(f"t{tenants - 1}")
-        self.token = self.two.http.post("/v1/client/tokens", json={}, headers=last).json()["token"]
+        self.token = self.two.token(f"t{tenants - 1}", expiresIn=3600)
         self.revoked = 0
 
     def mint(self):

@@ -1,5 +1,7 @@
 """The console's Customers view, on a real proxy."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
@@ -106,6 +108,30 @@ def test_a_customer_is_added_limited_and_suspended_by_keyboard(console, replica)
     assert status_of(replica, key) == 401 and field.input_value() == ""
     keys.press("Escape")
     expect(console.locator("#customer-list li")).to_contain_text(["0 min of 10 min a month"])
+
+
+def test_a_top_up_is_granted_once_however_often_it_is_sent(console, replica):
+    def granted():
+        return replica.admin.get("/credits?tenant=shop-07").json()["granted"]
+
+    open_customer(console, "shop-07")
+    expect(amount := console.get_by_label("Credits to add")).to_be_hidden()
+    console.get_by_label("Prepaid").check()
+    console.get_by_role("button", name="Save limits").click()
+    amount.fill("12.5")
+    (button := console.get_by_role("button", name="Top up")).dblclick()
+    expect(console.locator("#balance")).to_have_text("12.5 left of 12.5")
+
+    console.route(
+        re.compile(r"/credits\??$"), lambda route: (route.fetch(), route.abort()), times=1
+    )
+    amount.fill("12.5")
+    button.click()
+    expect(console.locator("#top-up output")).to_have_text("The proxy does not answer.")
+    assert granted() == 25
+    button.click()
+    expect(console.locator("#top-up output")).to_have_text("Added 12.5.")
+    assert granted() == 25
 
 
 def test_the_list_is_paged_and_the_files_customers_are_read_only(console):
