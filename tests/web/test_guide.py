@@ -57,17 +57,18 @@ class Reader:
         return [event for event in map(json.loads, lines) if event["event"] == name]
 
     def _paste(self, commands):
-        reloads = len(self.events("reloaded")) + commands.count("kill -HUP")
         print(f"{commands}echo {DONE}", file=self.shell.stdin, flush=True)
         printed = ""
         while not printed.endswith(f"{DONE}\n"):
             printed += (line := self.shell.stdout.readline())
             assert line, f"this failed:\n{commands}\n{printed}"
+        if " init " in commands:  # The file that it writes names the simulator's usual port.
+            written = self._log.with_name("proxy.yaml")
+            written.write_text(written.read_text().replace(":9000", f":{self.ports['9000']}"))
         for port in re.findall(r"--port (\d+).*&", commands):
             wait_until(lambda port=port: accepts(int(port)), 60, f"port {port}")
         if "serve" in commands:
             wait_until(lambda: self.events("listening"))
-        wait_until(lambda: len(self.events("reloaded")) >= reloads, what="the reload")
         return printed.removesuffix(f"{DONE}\n")
 
 
@@ -99,13 +100,15 @@ def test_the_guide_goes_from_nothing_to_an_invoice(reader, page):
     wait_until(lambda: any(r.get("reason") == "tenant_disabled" for r in reader.events("usage")))
 
     reader.follow("Offboard")
-    assert reader.events("reloaded")[-1]["tenants"] == 0
+    assert reader.events("tenant_changed")[-1]["change"] == "deleted"
 
     billed = httpx.get(f"http://127.0.0.1:{reader.ports['9000']}/_sim/sessions").json()
-    (invoice, _), shown = reader.follow("Bill")
+    (invoice, amount, _), shown = reader.follow("Bill")
     [row], [example] = (csv.DictReader(text.splitlines()) for text in (invoice, shown))
-    assert row == example | {"seconds": row["seconds"]}
+    assert row == example | {"seconds": row["seconds"], "credits": row["credits"]}
     assert float(row["seconds"]) == pytest.approx(sum(one["seconds"] for one in billed), abs=0.01)
+    assert float(row["credits"]) == pytest.approx(3 * float(row["seconds"]), abs=0.01)
+    assert amount == f"Invoice Acme ${float(row['credits']) / 100:.2f}\n"
     assert not blocks("".join(reader.unread.values()))
 
 
