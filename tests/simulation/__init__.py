@@ -1,1 +1,1 @@
-"""Whole deployments on virtual time, through seeded faults. See docs/simulation.md."""
+"""Whole deployments on virtual time, through seeded faults. See docs/contributing/simulation.md."""
