@@ -9,9 +9,8 @@ from typing import Literal, NamedTuple
 Basis = Literal["provider", "clock", "estimate"]
 Grouping = Literal["day", "user", "model"]
 Column = Literal["day", "user", "model", "tier", "upstream"]
-Kind = Literal[
-    "revocation", "early_jwt", "unended", "upstream", "tenant", "grant"
-]  # Of replicated records.
+# Of replicated records.
+Kind = Literal["revocation", "early_jwt", "unended", "upstream", "tenant", "grant"]
 
 
 class Terms(NamedTuple):

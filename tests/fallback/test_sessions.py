@@ -84,7 +84,7 @@ def test_it_looks_the_same_and_outlives_its_replica_and_a_reload(replicas, first
         assert two.http.request(method, "/own" + path, json=body).status_code == 401
         two.http.request(method, path, json=body, headers=auth("acme")).raise_for_status()
     assert {seen.headers.get("x-api-key") for seen in second.seen} == {second.api_key, None}
-    [record] = two.logs("usage", phase="ended", upstream="a-longer-name")
+    [record] = wait_until(lambda: two.logs("usage", phase="billed", upstream="a-longer-name"))
     assert (record["model"], record["seconds"]) == ("studio", 2.5)
 
 
