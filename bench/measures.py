@@ -19,6 +19,7 @@ import jwt
 import redis
 
 from bench import load
+from bench.first_frame import first_frame
 from bench.provider import TICK_SECONDS
 from bench.rig import JWT_SECRET, Rig, cpu_seconds, keys, kibibytes
 from tests.support.processes import Server
@@ -242,5 +243,6 @@ async def uploads(scale: float, clients: int = 50) -> Figures:
 
 
 MEASURES = {
-    one.__name__: one for one in (sessions, holding, memory, patches, capacity, store, uploads)
+    one.__name__: one
+    for one in (sessions, holding, memory, patches, capacity, store, uploads, first_frame)
 }

@@ -34,6 +34,14 @@ def _ratio(ours: str, theirs: str) -> Callable[[Figures], float]:
     return lambda figures: figures[ours] / figures[theirs]
 
 
+def _slowest_create(figures: Figures) -> float:
+    return max(
+        figures[f"{kind} {way} create"] / figures[f"{kind} direct create"]
+        for kind in ("http", "socket")
+        for way in ("cap", "budget")
+    )
+
+
 _TARGETS = [
     Target(
         "CPU per whole session, against nginx", _ratio("proxy ms", "nginx ms"), "{:.2f}x", 1.3, 0.8
@@ -69,6 +77,7 @@ _TARGETS = [
         60,
         20,
     ),
+    Target("The slowest usual create, against a direct one", _slowest_create, "{:.2f}x", 2, 1.1),
 ]
 _DETAILS = [
     ("CPU per session", "{proxy ms:.2f} ms; an identical second proxy {twin ms:.2f} ms"),
@@ -115,6 +124,18 @@ _DETAILS = [
     ("Its p99 alone, which is the noise", "{quiet p99:.1f} ms"),
     ("Those uploads, a second", "{uploads:.0f} passed, {uploads refused:.0f} got 503"),
     ("Peak memory that they added", "{upload MiB:.0f} MiB, with `buffered_bytes` at 256 MiB"),
+    *(
+        (
+            f"{title}, 100 ms from the provider: direct, with a cap, with a budget",
+            ", ".join(f"{{{kind} {way} {moment}:.0f}} ms" for way in ("direct", "cap", "budget")),
+        )
+        for title, kind, moment in (
+            ("A create over HTTP", "http", "create"),
+            ("Its first frame", "http", "frame"),
+            ("A room on the socket", "socket", "create"),
+            ("Its first frame", "socket", "frame"),
+        )
+    ),
 ]
 
 
