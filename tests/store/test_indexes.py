@@ -11,10 +11,21 @@ from dataclasses import replace
 
 import pytest
 
-from proxy.store import breakdowns
+from proxy.admin import operations
+from proxy.errors import ProxyError
+from proxy.store import breakdowns, indexes
 from proxy.store.records import error_note
 from tests.store.test_samples import SAMPLES, load_into
-from tests.support.stores import ALL_DAYS, DAY, ODD_NAMES, closed, every_page, facts, opened
+from tests.support.stores import (
+    ALL_DAYS,
+    DAY,
+    ODD_NAMES,
+    closed,
+    eventually,
+    every_page,
+    facts,
+    opened,
+)
 
 NOW = int(time.time())
 COLUMNS = ["day", "user", "model", "tier", "upstream"]
@@ -168,3 +179,33 @@ async def test_on_redis_the_indexes_expire_with_their_sessions(redis_url, keys):
     (record,) = keys.keys("*:2:closed:*")
     lives = [keys.pttl(key) for key in keys.keys("*:3:ended:*") + keys.keys("*:3:cells:*")]
     assert lives and lives == pytest.approx([keys.pttl(record)] * len(lives), abs=30_000)
+
+
+async def test_the_sample_of_the_indexes_is_read_as_it_is(guarded_server, redis_url, keys):
+    load_into(guarded_server, SAMPLES.parent / "3/store-redis-indexes.txt")
+    before = set(keys.keys("*:3:[ce]*"))
+    async with opened(redis_url, usage_retention_days=36500) as store:
+        (found,), _ = await store.ended_sessions("acme", "ada", ALL_DAYS, None, 9)
+        ((names, row),), _ = await store.usage_by(None, ALL_DAYS, ["user", "tier"], None, 9)
+    assert (found.error, names, row.credits) == ("503: Worker lost", ("ada", "fast"), 20)
+    assert set(keys.keys("*:3:[ce]*")) == before
+
+
+async def test_queries_that_run_out_of_time_index_it_all_in_the_end(redis_url, keys, monkeypatch):
+    monkeypatch.setattr(indexes, "_SESSIONS_A_STEP", 1)
+    monkeypatch.setattr(indexes, "_PAUSE_SECONDS", 600)
+    monkeypatch.setattr(operations, "INDEXING_SECONDS", 0.1)
+    async with opened(redis_url) as store:
+        await asyncio.gather(*(store.close(closed(name)) for name in "abc"))
+        keys.delete(*keys.keys("*:3:*"))
+        refusals = []
+
+        async def ask():
+            try:
+                async with operations.awaiting_indexes():
+                    return (await store.ended_sessions(None, None, ALL_DAYS, None, 9))[0]
+            except ProxyError as refusal:
+                refusals.append((refusal.status, refusal.code))
+
+        assert len(await eventually(ask)) == 3
+        assert set(refusals) == {(503, "indexing")}

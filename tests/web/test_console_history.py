@@ -8,7 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.admin.deployments import MARKUP, UPSTREAM, days_ago, replicas_of, write_history
-from tests.support.proxies import configuration, key_of, upstream
+from tests.support.proxies import auth, configuration, key_of, upstream
+from tests.support.scripted import CREATE, SESSIONS
 from tests.web.test_console import console, sign_in  # noqa: F401
 
 NAMES = {
@@ -122,3 +123,13 @@ def test_a_range_beyond_the_bound_is_not_saved_in_part(history):
     }""")
     history.get_by_role("button", name="Download CSV").click()
     expect(history.locator("#history-notice")).to_contain_text("Nothing was saved. There are over")
+
+
+def test_a_failing_upstream_comes_first_in_words(history, replica, provider):
+    states = history.locator("#upstreams li")
+    expect(states.locator(".words")).to_have_text(["OK", "OK"])
+    provider.answer("create", 401, {"title": "Unauthorized"})
+    replica.http.post(SESSIONS, json=CREATE, headers=auth("acme"))
+    expect(states.first).to_contain_text(re.compile(rf"{UPSTREAM}Key refusedSince .* UTC"))
+    expect(history).to_have_title(re.compile(rf"^\(!\) {UPSTREAM} "))
+    assert states.first.bounding_box()["y"] < history.locator("#history-view").bounding_box()["y"]

@@ -13,7 +13,7 @@ const STATES = {
 
 let shown = "";
 
-export function showUpstreams(upstreams = []) {
+export function showUpstreams(upstreams) {
   // Left alone while nothing changes, or a screen reader would announce it at every refresh.
   if (shown === (shown = JSON.stringify(upstreams))) return;
   const failing = upstreams.filter(({ state }) => state !== "ok");
