@@ -59,6 +59,11 @@ upstreams:
     models:  # Public name to the provider's. Any other name is refused.
       studio: lucy-2.5
       restyle: lucy-restyle-2
+    pricing:  # Credits a second. Default: 1, and twice that for `fast`.
+      models: {studio: 3}
+      default: 1
+      tiers: {fast: 2}
+      # round_up_seconds: 60
     ice_hosts:  # The provider's STUN and TURN names, to CNAMEs of your own.
       turn.provider.example: turn.example.com
     timeout_seconds: 10
@@ -87,6 +92,7 @@ tenants:
     disabled: false  # `true` refuses its callers and ends its sessions.
     limits:
       budget: {seconds: 360000, per: month}  # Or per day, in UTC.
+      prepaid: false  # `true`: its sessions draw on credit that you grant it.
       create: 30/minute  # Default: 600/minute.
       control: 1200/minute  # Default: 60000/minute.
       concurrent_sessions: 20
@@ -94,6 +100,7 @@ tenants:
       end_after_disconnect_seconds: 30  # Ends the session of a tab that has crashed.
       per_user:
         budget: {seconds: 600, per: day}
+        prepaid: false  # `true`: the tenant grants credit to each user.
         create: 5/minute
         control: 300/minute
         concurrent_sessions: 2

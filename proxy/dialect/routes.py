@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 from proxy.accounts.scopes import RateName
 from proxy.config.schema import TenantConfig, UpstreamConfig
 from proxy.dialect.dialogue import Closing, Dialogue
-from proxy.dialect.outcomes import Outcome, Over, Usage
+from proxy.dialect.outcomes import Generating, Outcome, Over, Usage
 from proxy.dialect.refusals import says_gone
 from proxy.errors import ProxyError
 from proxy.relay.events import Event
@@ -93,7 +93,7 @@ class Listen:
     """Sessions are followed by reading the events of a route, with an `Alive.event_token`."""
 
     route: str
-    meter: Callable[[Event], Usage | Over | None]
+    meter: Callable[[Event], Generating | Usage | Over | None]
     # The last event of a session that the proxy has ended, given its seconds and the reason.
     end_event: Callable[[float, str], Event]
 

@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import astuple
 from datetime import UTC, datetime
 from typing import Annotated, Any
@@ -17,6 +18,8 @@ from proxy.identity.seals import BrokenSeal, Sealer
 
 PREFIX = "ek_"
 _LONGEST_SECONDS = 3600
+# Older releases take exactly six fields. Under a purpose of its own, a seventh gets a plain 401.
+_PURPOSE, _WITH_REFERENCE = "browser token", "browser token 2"
 
 
 class _Terms(BaseModel):
@@ -47,6 +50,7 @@ class _Request(_Terms):
     constraints: _Constraints | None = None
     metadata: dict[str, Any] | None = None
     user: str | None = Field(None, min_length=1, max_length=MAX_USER_LENGTH)
+    reference: str | None = Field(None, min_length=1, max_length=128)
 
 
 def mint(sealer: Sealer, caller: Caller, body: object, own_origin: str) -> dict[str, Any]:
@@ -62,9 +66,11 @@ def mint(sealer: Sealer, caller: Caller, body: object, own_origin: str) -> dict[
     token_id = f"{name}.{int(max(now, caller.issued) * 1e6):x}"
     user = request.user or f"token:{name}"
     expires = round(now + (request.expiresIn or 60), 3)
-    token = PREFIX + sealer.seal(
-        "browser token", [caller.tenant, caller.key_id, token_id, user, expires, astuple(grant)]
-    )
+    fields = [caller.tenant, caller.key_id, token_id, user, expires, astuple(grant)]
+    if request.reference:
+        token = PREFIX + sealer.seal(_WITH_REFERENCE, [*fields, request.reference])
+    else:
+        token = PREFIX + sealer.seal(_PURPOSE, fields)
     expires_at = datetime.fromtimestamp(expires, UTC).isoformat(timespec="milliseconds")
     permissions = {"models": grant.models, "origins": grant.origins, "streams": grant.streams}
     reply = {
@@ -101,15 +107,31 @@ def read(
     sealer: Sealer, token: str, keys: Mapping[tuple[str, str | None], Caller]
 ) -> Caller | None:
     """The token's caller, expired or not. `keys` holds today's keys by tenant and key id."""
-    try:
-        fields = sealer.unseal("browser token", token.removeprefix(PREFIX))
-    except BrokenSeal:
+    if not (fields := _unsealed(sealer, token.removeprefix(PREFIX))):
         return None
-    tenant, key_id, token_id, user, expires, grant = fields
+    tenant, key_id, token_id, user, expires, grant, reference = fields
     if not (minter := keys.get((tenant, key_id))):
         return None
     name, _, microseconds = token_id.partition(".")
     issued = int(microseconds, 16) / 1e6 if microseconds else expires - _LONGEST_SECONDS
     return Caller(
-        "token", tenant, minter.config, user, key_id, token_id, expires, Grant(*grant), name, issued
+        "token",
+        tenant,
+        minter.config,
+        user,
+        key_id,
+        token_id,
+        expires,
+        Grant(*grant),
+        name,
+        issued,
+        reference,
     )
+
+
+def _unsealed(sealer: Sealer, sealed: str) -> list[Any] | None:
+    with suppress(BrokenSeal):
+        return [*sealer.unseal(_PURPOSE, sealed), None]
+    with suppress(BrokenSeal):
+        return [*sealer.unseal(_WITH_REFERENCE, sealed)]
+    return None

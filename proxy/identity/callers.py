@@ -58,6 +58,7 @@ class Caller:
     # A key's tokens are dated no earlier than the key's `issued`.
     credential_id: str | None = None
     issued: float = 0
+    reference: str | None = None  # Of a token. It is repeated in its sessions' records.
 
     @property
     def expired(self) -> bool:

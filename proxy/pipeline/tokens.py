@@ -22,6 +22,7 @@ def _mint(call: Call) -> Reply:
 _REQUEST = {
     "expiresIn?": int,
     "user?": str,
+    "reference?": str,
     "allowedModels?": [str],
     "allowedOrigins?": [str],
     "allowedStreams?": {"publish?": [str], "play?": [str]},

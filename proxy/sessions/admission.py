@@ -265,7 +265,7 @@ class Admission:
 def _terms_of(call: Call, model: str | None) -> Terms | None:
     caller, pricing = call.caller, call.upstream.config.pricing
     payers = payers_of(caller.config.limits, caller.user)
-    return terms_of(pricing, payers, model, call.tier)
+    return terms_of(pricing, payers, model, call.tier, caller.reference)
 
 
 def _exchange_of(call: Call) -> Exchange:

@@ -5,6 +5,7 @@ import yaml
 
 from proxy.errors import UsageError
 from proxy.providers import load_config
+from proxy.providers.caveats import caveats
 from tests.support.proxies import configuration
 
 DECART = {"provider": "decart", "api_key": "-", "models": {"studio": "lucy-2.5", "lite": "lucy"}}
@@ -49,3 +50,19 @@ def test_a_rate_is_whole_thousandths(load):
 def test_a_price_that_cannot_apply_is_an_error(load, upstream, pricing, words):
     with pytest.raises(UsageError, match=words):
         load(upstream | {"pricing": pricing})
+
+
+@pytest.mark.parametrize(
+    ("upstream", "storage", "words"),
+    [
+        (DECART | {"follow": False}, "sqlite:///a.db", "enforced: with follow off"),
+        (WHIP | {"trickle": False}, "sqlite:///a.db", "enforced: with trickle off"),
+        ({"provider": "mirrorstage"}, "sqlite:///a.db", "ends no paid session"),
+        (DECART, "memory://", "loses all prepaid credit"),
+    ],
+)
+def test_check_warns_where_credit_cannot_be_enforced(load, upstream, storage, words):
+    for is_prepaid in (True, False):
+        tenants = {"acme": {"limits": {"per_user": {"prepaid": is_prepaid}}}}
+        warnings = caveats(load(upstream, tenants, storage=storage))
+        assert any(words in warning for warning in warnings) == is_prepaid

@@ -27,7 +27,9 @@ from tests.support.waiting import eventually
 
 @pytest.fixture(scope="module")
 def config(decart):
-    return deployment(decart, {"acme": {}, "thrifty": {"limits": {"budget": BUDGET}}, "other": {}})
+    limits = {"thrifty": {"budget": BUDGET}, "shop": {"per_user": {"prepaid": True}}}
+    tenants = {name: {"limits": own} for name, own in limits.items()}
+    return deployment(decart, {"acme": {}, "other": {}} | tenants)
 
 
 def dials(proxy, tenant):
@@ -50,6 +52,22 @@ async def test_video_and_a_prompt_until_the_budget_stops_it(proxy, decart):
     assert (record["reason"], record["basis"]) == ("budget_exhausted", "provider")
     assert record["seconds"] == decart.control("GET", "/sessions")[-2]["seconds"]
     await eventually(lambda: dials(proxy, "thrifty") == [101, 403])
+
+
+async def test_spent_credit_stops_it(proxy):
+    def grant(credits):
+        body = {"user": "ada", "credits": credits, "id": str(credits)}
+        proxy.http.post("/v1/tenant/credits", json=body, headers=auth("shop")).raise_for_status()
+
+    grant(600)
+    async with python_sdk(proxy.url, proxy.token("shop", user="ada"), MODEL) as call:
+        await call.until_tinted("red")
+        grant(-600)
+        await eventually(lambda: call.client.get_connection_state() == "disconnected")
+        assert "credit_exhausted" in str(call.errors[-1])
+    record = closing_record(proxy, call.client.session_id)
+    assert record["reason"] == "credit_exhausted" and record["credits"] > 0
+    await eventually(lambda: dials(proxy, "shop") == [101, 403])
 
 
 async def test_a_session_that_is_ended_for_it_stays_ended(proxy):

@@ -15,10 +15,17 @@ from tests.web.tabs import wait_for_colour
 
 
 @pytest.fixture
-def example(tmp_path, video_simulator):
+def price():
+    return 1
+
+
+@pytest.fixture
+def example(tmp_path, video_simulator, price):
     folder = shutil.copytree(
         ROOT / "config/examples/fastapi", tmp_path / "app", ignore=shutil.ignore_patterns("books.*")
     )
+    config = folder / "proxy.yaml"
+    config.write_text(config.read_text().replace("{default: 1}", f"{{default: {price}}}"))
     port = free_port()
     flags = [
         "--app-dir",
@@ -66,3 +73,25 @@ def test_a_user_logs_in_and_gets_video(page, example, video_simulator):
     (session,) = video_simulator.control("GET", "/sessions")
     assert (record["tenant"], record["user"], record["basis"]) == ("app", "ada", "provider")
     assert session["ended"] and record["seconds"] == pytest.approx(session["seconds"], abs=0.01)
+
+
+@pytest.mark.parametrize("price", [10])  # So that 90 credits last 9 s.
+def test_video_stops_when_the_time_that_was_bought_is_spent(page, example, video_simulator):
+    def press(button, says=None):
+        page.get_by_role("button", name=button).click()
+        if says:
+            expect(page.get_by_role("status")).to_contain_text(says, timeout=20_000)
+
+    assert httpx.post(f"{example.url}/buy", json={"id": "0" * 32}).status_code == 401
+    page.goto(example.url)
+    page.get_by_label("Name").fill("ada")
+    page.get_by_label("Password").fill("password-MARKED")
+    press("Log in")
+    press("Apply", "used up")
+    press("Buy 60 seconds", "You have 90 seconds")
+    press("Apply")
+    wait_for_colour(page, "red")
+    expect(page.get_by_role("status")).to_contain_text("used up", timeout=30_000)
+    page.wait_for_function("remote.srcObject.getTracks().every((one) => one.readyState == 'ended')")
+    session = video_simulator.control("GET", "/sessions")[-1]
+    assert session["ended"] and 0 < session["seconds"] <= 9 + 5

@@ -19,6 +19,8 @@ def video_proxy(video_simulator, tenant_app):
     config = deployment(video_simulator, tenant_app, **admin)
     config["tenants"]["small"]["limits"] = {"budget": {"seconds": 5, "per": "month"}}
     config["tenants"]["leaving"] = tenant("leaving", origins=[tenant_app])
+    prepaid = {"per_user": {"prepaid": True}}
+    config["tenants"]["shop"] = tenant("shop", origins=[tenant_app], limits=prepaid)
     with Proxy(config) as proxy:
         yield proxy
 
@@ -57,6 +59,27 @@ def test_a_spent_budget_ends_one_session_and_refuses_the_next(tab):
     assert (error["kind"], error["status"]) == ("limit", 403)
     wait = datetime.fromisoformat(error["resetsAt"]) - datetime.now(UTC)
     assert error["retryAfter"] == pytest.approx(wait.total_seconds(), abs=30)
+    assert_it_asks_no_more(tab)
+    assert tab.statuses("POST /sessions") == [201, 403]
+
+
+def test_spent_credit_ends_one_session_and_refuses_the_next(tab):
+    def grant(credits):
+        body = {"user": "ada", "credits": credits, "id": str(credits)}
+        tab.proxy.http.post(
+            "/v1/tenant/credits", json=body, headers=auth("shop")
+        ).raise_for_status()
+
+    grant(600)
+    tab.mint = lambda: tab.proxy.token("shop", user="ada")
+    tab.play()
+    grant(-600)
+    assert_it_ends_for_good(tab, "credit_exhausted", "limit")
+
+    tab.tokens.clear()
+    tab.start()
+    summary = tab.run("summary(session.ended)")
+    assert (summary["reason"], summary["error"]["kind"]) == ("credit_exhausted", "limit")
     assert_it_asks_no_more(tab)
     assert tab.statuses("POST /sessions") == [201, 403]
 

@@ -1,11 +1,14 @@
 """A FastAPI app with a login of its own, and the proxy under /rtc. docs/embedding.md runs it."""
 
+import hashlib
 import os
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
+from uuid import UUID
 
+import httpx
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse
 from pydantic import BaseModel, Field
@@ -15,6 +18,8 @@ from proxy import Identity, create_app, load_config
 
 HERE = Path(__file__).parent
 PASSWORD = os.environ["APP_PASSWORD"].encode()  # Stands in for your table of users.
+KEY = secrets.token_urlsafe(32)  # The tenant's key. It never leaves this process.
+os.environ["APP_KEY_HASH"] = f"sha256:{hashlib.sha256(KEY.encode()).hexdigest()}"
 
 
 async def authenticate(request: Request) -> Identity | None:
@@ -45,7 +50,30 @@ class Login(BaseModel):
 async def log_in(login: Login, request: Request) -> None:
     if not secrets.compare_digest(login.password.encode(), PASSWORD):
         raise HTTPException(401, "Wrong password.")
+    await top_up(login.user, 30, f"trial {login.user}")  # The same id counts only once.
     request.session["user"] = login.user
+
+
+class Order(BaseModel):
+    id: UUID
+
+
+@app.post("/buy")
+async def buy(order: Order, request: Request) -> dict[str, float]:
+    """Stands in for a checkout. A real app tops up when its payment provider's webhook comes."""
+    if not (user := request.session.get("user")):
+        raise HTTPException(401, "Log in first.")
+    return {"seconds": await top_up(user, 60, f"order {order.id}")}
+
+
+async def top_up(user: str, credits: int, payment: str) -> float:
+    """Gives the user's new balance."""
+    grant = {"user": user, "credits": credits, "id": payment}
+    async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://app") as api:
+        reply = await api.post("/rtc/v1/tenant/credits", json=grant, headers={"x-api-key": KEY})
+    if not reply.is_success:
+        raise HTTPException(reply.status_code, reply.json()["detail"])
+    return float(reply.json()["balance"])
 
 
 @app.get("/")

@@ -9,7 +9,7 @@ import orjson
 from proxy.config.schema import TenantConfig
 from proxy.dialect.call import Call
 from proxy.dialect.figures import duration, seconds_until
-from proxy.dialect.outcomes import Alive, Opened, Over, Usage
+from proxy.dialect.outcomes import Alive, Generating, Opened, Over, Usage
 from proxy.dialect.refusals import is_page, problem
 from proxy.dialect.routes import (
     IMAGE_BODY_BYTES,
@@ -136,7 +136,9 @@ def _rewrite_event(call: Call, event: Event) -> Event:
     return Event(call.scrub(name), data, call.scrub(event.id), event.retry)
 
 
-def _meter(event: Event) -> Usage | Over | None:
+def _meter(event: Event) -> Generating | Usage | Over | None:
+    if event.name == "generation_started":
+        return Generating()
     if event.name not in ("generation_tick", "generation_ended") or event.data is None:
         return None
     try:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import httpx
 
 from proxy.dialect.call import Call
-from proxy.dialect.outcomes import Outcome, Over, Usage
+from proxy.dialect.outcomes import Generating, Outcome, Over, Usage
 from proxy.dialect.provider_errors import note_error
 from proxy.dialect.routes import EventFeed
 from proxy.errors import ProxyError, UpstreamFault
@@ -200,6 +200,9 @@ class Reader:
             if is_total := isinstance(outcome, Usage):
                 await self.context.totals.turn(self._heard)
             self._heard = monotonic()
+            if isinstance(outcome, Generating):  # It has no figure, and is logged like any other.
+                await self.context.results.report(call, tracked, outcome)
+                outcome = None
             if outcome:
                 self._has_counted |= (outcome.seconds or 0) > tracked.state.seconds
                 # Before it is passed on: a client that sees an end may create again at once.
