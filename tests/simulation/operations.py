@@ -1,7 +1,9 @@
 """What the operator and the tenant's backend do."""
 
 import asyncio
+import math
 from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from proxy.cli import load_usage
@@ -9,7 +11,7 @@ from proxy.errors import UsageError
 from tests.simulation.clients import Visitor, create_call
 from tests.simulation.evidence import fingerprint_of
 from tests.simulation.machine import now
-from tests.simulation.plan import ADMIN_KEY, KEY, SPARE_KEY, configuration
+from tests.simulation.plan import ADMIN_KEY, KEY, PRICES, SPARE_KEY, TENANT, USERS, configuration
 from tests.simulation.replicas import Program, request
 
 DAYS = {"from": "2026-06-01", "to": "2026-06-30"}
@@ -40,6 +42,14 @@ class Probe(NamedTuple):
     replica: Any
     visitor: Visitor
     withdrawal: Withdrawal
+
+
+@dataclass
+class Grant:
+    user: str | None
+    credits: int
+    asked: float
+    answered: float = math.inf  # With 200.
 
 
 async def end(world, dice):
@@ -116,6 +126,34 @@ async def probe(world, withdrawal):
 
 async def change_budget(world, dice):
     _change_file(world, budget=dice.choice([12, 25, 60, 100_000]))
+
+
+async def open_balances(world, dice):
+    users = [None] if world.settings.prepaid == "tenant" else USERS
+    await asyncio.gather(*(_grant(world, user, dice.choice([15, 40, 150])) for user in users))
+
+
+async def top_up(world, dice):
+    user = None if world.settings.prepaid == "tenant" else dice.choice(USERS)
+    await _grant(world, user, dice.choice([5, 30]))
+
+
+async def _grant(world, user, credits):
+    """It is sent to two replicas at once, as a payment's webhook may be."""
+    world.grants.append(grant := Grant(user, credits, now()))
+    body = {"tenant": TENANT, "user": user, "credits": credits, "id": f"pay-{len(world.grants)}"}
+
+    async def send(replica):
+        reply = await request(replica, "POST", "/v1/admin/credits", ADMIN_KEY, body)
+        world.note(f"the operator has granted {credits} to {user}: {reply.status}")
+        if reply.is_success:
+            grant.answered = min(grant.answered, now())
+
+    await asyncio.gather(send(world.route()), send(world.route()))
+
+
+async def change_price(world, dice):
+    _change_file(world, price=dice.choice(PRICES))
 
 
 async def reload(world, dice):

@@ -13,6 +13,7 @@ from proxy.providers import SECTIONS
 TENANT = "acme"
 KEY, SPARE_KEY, ADMIN_KEY = "sk_main", "sk_spare", "sk_admin"
 USERS = ("ada", "bob", "eve")
+PRICES = (0.333, 1, 2.5)
 LEASE_SECONDS = 15
 CREATE_TIMEOUT_SECONDS = 5
 
@@ -53,6 +54,9 @@ class Settings(NamedTuple):
     max_seconds: int | None
     slots: int | None
     socket_seconds: int
+    price: float | None = None
+    round_up_seconds: int | None = None
+    prepaid: str | None = None  # `tenant` or `user`.
     keys: tuple[str, ...] = (KEY, SPARE_KEY)
     has_fallbacks: bool = False
 
@@ -136,6 +140,15 @@ def plan_for(seed):
     for moment, action in actions if faults else ():
         for kind in dice.sample(_ACTIONS[action], dice.choice([0, 1, 1, 2])):
             faults.append((max(0.2, moment + dice.uniform(-0.9, 0.6)), kind))
+    if not settings.budget and (shop := Random(f"{seed} credit")).random() < 0.4:
+        settings = settings._replace(
+            price=shop.choice(PRICES),
+            round_up_seconds=shop.choice([None, None, 6]),
+            prepaid=shop.choice(["tenant", "user"]),
+        )
+        actions.append((0.3, "open_balances"))
+        for name in shop.choices(["top_up", "top_up", "change_price"], k=shop.randint(0, 3)):
+            actions.append((max(0.4, shop.choice(moments) + shop.uniform(-1, 1)), name))
     return Plan(
         settings=settings,
         replicas=replicas,
@@ -155,6 +168,10 @@ def configuration(settings):
         **({"max_session_seconds": settings.max_seconds} if settings.max_seconds else {}),
         **({"concurrent_sessions": settings.slots} if settings.slots else {}),
     }
+    if settings.prepaid:
+        prepaid = {"prepaid": True}
+        limits |= prepaid if settings.prepaid == "tenant" else {"per_user": prepaid}
+    pricing = {"default": settings.price, "round_up_seconds": settings.round_up_seconds}
     document = {
         "secrets": ["a secret that only the simulation uses"],
         "storage": "redis://store.test" if settings.is_shared else "sqlite:///store.db",
@@ -176,6 +193,7 @@ def configuration(settings):
                 "fallbacks": [f"{name}-spare"] * (f"{name}-spare" in settings.accounts),
                 "base_url": f"https://{name}.test",
                 "lease_seconds": LEASE_SECONDS,
+                "pricing": pricing if settings.price else None,
                 "timeout_seconds": 3,
                 "create_timeout_seconds": CREATE_TIMEOUT_SECONDS,
             }

@@ -45,6 +45,7 @@ class World:
         self.sessions = []  # As the providers know them.
         self.faults = []
         self.log = []  # Of all replicas.
+        self.grants = []
         self.totals = Totals()  # What the `usage` command makes of it,
         self.unreadable = []  # and the records that it would skip.
         self.orders = []  # Ends that the operator has been promised.
@@ -71,7 +72,7 @@ class World:
 
     def write_log(self, replica, fields):
         try:
-            if fields["event"] in ("usage", "webhook_delivered"):
+            if fields["event"] in ("usage", "webhook_delivered", "credit_granted"):
                 self.totals.add(fields)
         except (ValueError, TypeError, KeyError):
             self.unreadable.append(fields)

@@ -7,6 +7,7 @@ from tests.simulation.checkers import (
     budgets,
     closing,
     credentials,
+    credit,
     fallback,
     figures,
     health,
@@ -15,7 +16,12 @@ from tests.simulation.checkers import (
 )
 
 # Every few seconds, whatever is going wrong.
-ALWAYS = [health.nothing_crashes, health.logs_can_be_read, store.sums_are_right]
+ALWAYS = [
+    health.nothing_crashes,
+    health.logs_can_be_read,
+    store.sums_are_right,
+    credit.charges_add_up,
+]
 
 # Once the faults have stopped and the replicas have settled, before the operator repairs anything.
 SETTLED = [
@@ -50,5 +56,11 @@ FINALLY = [
     budgets.spent_only_if_spent,
     budgets.spent_budget_ends_sessions,
     budgets.spent_budget_is_announced,
+    credit.grants_are_kept,
+    credit.price_is_that_of_the_create,
+    credit.webhooks_have_the_same_cost,
+    credit.no_session_is_free,
+    credit.ended_only_if_spent,
+    credit.spent_credit_ends_sessions,
     credentials.withdrawn_stays_refused,
 ]

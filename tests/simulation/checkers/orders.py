@@ -71,7 +71,7 @@ def _causes(evidence, session, call):
         yield record and evidence.is_misdated(record)
     yield may_be_spent(evidence, session, call.at)
     # `spent_only_if_spent` judges these.
-    yield record and "budget_exhausted" in evidence.reasons_of(record)
+    yield record and evidence.reasons_of(record) & {"budget_exhausted", "credit_exhausted"}
     if session.provider.name == "sdk":  # No other replica can take over a socket.
         yield call.replica.is_stopping
         yield evidence.was_cut_off(call.replica, session.created - 1, call.at)
@@ -85,7 +85,7 @@ def abandoned_is_named(evidence):
         session, reason = record.session, record.stored and record.stored.reason
         has_left = session.visitor.visit.manner == "impatient" and session.provider.name != "sdk"
         is_taken_back = has_left and any(call.at == session.ended for call in session.end_calls)
-        if is_taken_back and reason not in ("abandoned", "budget_exhausted"):
+        if is_taken_back and reason not in ("abandoned", "budget_exhausted", "credit_exhausted"):
             yield Violation(
                 session, f"its client left during the create, and its reason is {reason}"
             )
