@@ -1,4 +1,4 @@
-"""The adapter in docs/adding-a-provider.md, run as the page has it."""
+"""The adapter in docs/contributing/adding-a-provider.md, run as the page has it."""
 
 import json
 import re
@@ -18,7 +18,7 @@ ACME = auth("acme")
 
 @pytest.fixture
 def proxy(monkeypatch):
-    page, module = (ROOT / "docs/adding-a-provider.md").read_text(), {"__name__": "voicebox"}
+    page, module = (ROOT / "docs/contributing/adding-a-provider.md").read_text(), {"__name__": "voicebox"}
     [source] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(source, module)
     monkeypatch.setitem(PROVIDERS, "voicebox", module["PROVIDER"])

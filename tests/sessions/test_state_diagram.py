@@ -81,7 +81,7 @@ def explored():
 
 
 def test_the_diagram_shows_exactly_the_transitions_that_the_rules_make(explored):
-    page = (ROOT / "docs/architecture.md").read_text()
+    page = (ROOT / "docs/contributing/architecture.md").read_text()
     drawn = set(re.findall(r"^ +(\w+) --> (\w+)", page, re.MULTILINE))
     assert {(before, after) for before, after in explored[0] if before != after} == drawn
 
