@@ -38,6 +38,10 @@ DEFECTS = {
         "spent_only_if_spent", "downtime budget", "proxy.accounts.periods",
         "min(seconds, bound.seconds)", "bound.seconds",
     ),
+    "logs-restore-no-grant": Defect(
+        "grants_are_kept", "prepaid store_empty downtime", "proxy.accounts.usage_loader",
+        "list(totals.grants)", "[]",
+    ),
     "refusal-crashes-check": Defect(
         "nothing_crashes", "refusals whip", "proxy.sessions.poller",
         "status = refusal.status", "raise",
