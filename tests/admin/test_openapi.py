@@ -5,6 +5,7 @@ import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from urllib.parse import urlencode
 
 import httpx
 import jsonschema
@@ -20,7 +21,7 @@ from tests.admin.deployments import WEBHOOK_SECRET, Replica, days_ago
 from tests.support.offers import CANDIDATE, OFFER
 from tests.support.payments import Wallet, decode_header, session_form
 from tests.support.processes import Simulator, run_command
-from tests.support.proxies import auth, configuration, upstream
+from tests.support.proxies import auth, configuration, key_of, upstream
 from tests.support.scripted import Scripted
 from tests.support.sessions import CREATE, SESSIONS, events_url
 from tests.support.waiting import eventually
@@ -52,6 +53,7 @@ def proxy():
         }
         tenants = {"acme": {"streams": {"publish": ["*"], "play": ["*"]}}}
         tenants["acme"]["limits"] = {"budget": {"seconds": 10**6, "per": "month"}}
+        tenants["shop"] = {"upstreams": ["decart"], "limits": {"per_user": {"prepaid": True}}}
         hooks = [{"url": stack.enter_context(Scripted()).url, "secret": WEBHOOK_SECRET}]
         yield stack.enter_context(Replica(configuration(upstreams, tenants, webhooks=hooks)))
 
@@ -274,6 +276,10 @@ async def test_the_own_apis_answer_as_described(proxy, document, operator_docume
         for query in ("", "by=day", "by=user&limit=1", "by=model"):
             assert (await call("GET", f"/usage?{query}")).json()["rows"]
         await call("GET", "/usage?format=csv")
+        key = {"x-api-key": key_of("operator" if is_operator else "shop")}
+        whose = {"user": "ada"} | ({"tenant": "shop"} if is_operator else {})
+        await call("POST", "/credits", 200, headers=key, json=whose | {"credits": 1.5, "id": "a"})
+        await call("GET", f"/credits?{urlencode(whose)}", 200, headers=key)
         await call("POST", "/revocations", json={"token": session.headers["x-api-key"]})
         if is_operator:
             for path in ("/tenants", "/status", "/usage?tenant=acme"):
