@@ -35,8 +35,8 @@ DEFECTS = {
         "Progress(state.seconds, paused_at)", "Progress(0, paused_at)",
     ),
     "downtime-spends-budget": Defect(
-        "spent_only_if_spent", "downtime budget", "proxy.accounts.periods",
-        "min(seconds, bound.seconds)", "bound.seconds",
+        "spent_only_if_spent", "downtime budget", "proxy.sessions.figures",
+        '"estimate", reason, unwatched=unwatched)', '"estimate", reason)',
     ),
     "logs-restore-no-grant": Defect(
         "grants_are_kept", "prepaid store_empty downtime", "proxy.accounts.usage_loader",
@@ -52,7 +52,7 @@ DEFECTS = {
     ),
     "end-after-lease-is-feigned": Defect(
         "ordered_end_happens", "blind end", "proxy.sessions.rules",
-        "[record, do.KeepEndable()] if may_run else [record]", "[record]",
+        "[do.KeepEndable(), record] if may_run else [record]", "[record]",
     ),
     "end-is-not-retried": Defect(
         "ordered_end_happens", "refusals end", "proxy.sessions.rules",
@@ -79,10 +79,6 @@ DEFECTS = {
         "final_figure_counts", "luxxon", "proxy.sessions.figures",
         "end.seconds or end.is_settlement", "end.seconds",
     ),
-    "raised-budget-is-not-announced": Defect(
-        "spent_budget_is_announced", "budget change_budget", "proxy.accounts.budgets",
-        "watch.announced if budget == watch.budget else 0", "watch.announced",
-    ),
     "abandoned-is-a-disconnect": Defect(
         "abandoned_is_named", "impatient", "proxy.sessions.admission",
         'EndOrdered("abandoned")', 'EndOrdered("disconnect")',
@@ -101,7 +97,7 @@ DEFECTS = {
     ),
     "removed-key-ends-nothing": Defect(
         "ordered_end_happens", "remove_key", "proxy.sessions.access",
-        "credential.key_id is None or", "True or",
+        "(facts.tenant, credential.key_id) in self._tenants.by_key_id", "True",
     ),
 }
 # fmt: on
