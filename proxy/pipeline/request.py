@@ -56,10 +56,15 @@ class Pipeline:
         client.cors = self.origins.for_anyone(client.headers.get("origin"))
         match = self.router.match(client.method, client.paths)
         upstream = match.upstream if match else self.router.nearest(client.paths)
-        serving: Awaitable[Reply | None] = _to_its_end(self._serve(client, match))
+        serving = self._serve_to_its_end(client, match)
         if match and match.route.reject and client.is_websocket:
             serving = reject(client, serving, match.route.reject)
         return answer(client, serving, upstream.provider.error_body, self.metrics)
+
+    async def _serve_to_its_end(self, client: Client, match: Match | None) -> Reply | None:
+        """An event stream runs here, so that it does not keep all that it took to admit it."""
+        served = await self._serve(client, match)
+        return served if served is None or isinstance(served, Reply) else await served
 
     async def _serve(self, client: Client, match: Match | None) -> _Served:
         fields = client.trace.fields
@@ -175,12 +180,6 @@ class Pipeline:
         if text := call.trace.fields.get("provider_error"):  # From one of its messages.
             self.sessions.runner.errors.keep_soon(call.session.fingerprint, Failed(text))
         return refuse(call, refusal, []) if refusal else None
-
-
-async def _to_its_end(serving: Awaitable[_Served]) -> Reply | None:
-    """An event stream runs here, so that it does not keep all that it took to admit it."""
-    served = await serving
-    return served if served is None or isinstance(served, Reply) else await served
 
 
 def _dialogue_of(call: Call) -> Dialogue:
