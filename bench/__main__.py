@@ -1,4 +1,7 @@
-"""Measures the proxy beside nginx and Envoy, with a TLS provider, and prints the tables."""
+"""Measures the proxy beside nginx and Envoy, with a TLS provider, and prints the tables.
+
+A whole run also writes them into docs/performance.md.
+"""
 
 import argparse
 import sys
@@ -22,8 +25,10 @@ def main() -> None:
         start = time.monotonic()
         figures |= uvloop.run(MEASURES[name](arguments.scale))
         print(f"Measured {name} in {time.monotonic() - start:.0f} s", file=sys.stderr)
-    print(report.tables(figures))
+    print(*report.tables(figures), sep="\n\n")
     is_whole = not arguments.only and arguments.scale == 1
+    if is_whole:
+        report.publish(figures, Path("docs/performance.md"))
     if is_whole or (arguments.plot and {"proxy ms", "proxy KiB"} <= figures.keys()):
         report.plot(figures, arguments.plot or Path("docs/performance.png"))
 

@@ -1,14 +1,19 @@
 """The figures as tables and a plot. A row whose measure was not run is left out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from bench.measures import Figures
 
-_SERVERS = {"proxy": "signaling-proxy", "bare": "Its libraries alone", "envoy": "Envoy"}
-_SERVERS |= {"http1": "signaling-proxy, HTTP/1.1", "nginx": "nginx, HTTP/1.1"}
+_SERVERS = {
+    "proxy": "signaling-proxy, HTTP/2",
+    "bare": "Its libraries alone, HTTP/2",
+    "envoy": "Envoy, HTTP/2",
+    "http1": "signaling-proxy, HTTP/1.1",
+    "nginx": "nginx, HTTP/1.1",
+}
 
 
 class Target(NamedTuple):
@@ -42,12 +47,24 @@ def _slowest_create(figures: Figures) -> float:
     )
 
 
+def _against_libraries(what: str, unit: str, floor: float, target: float) -> Target:
+    ratio = _ratio(f"proxy {unit}", f"bare {unit}")
+    return Target(f"{what}, against its libraries alone", ratio, "{:.2f}x", floor, target)
+
+
 _TARGETS = [
+    _against_libraries("CPU for a whole session", "ms", 1.7, 1.4),
+    _against_libraries("CPU to hold 1,000 sessions", "holding", 2, 1.4),
+    _against_libraries("Memory for a live session", "KiB", 1.3, 1.15),
     Target(
-        "CPU per whole session, against nginx", _ratio("proxy ms", "nginx ms"), "{:.2f}x", 1.3, 0.8
+        "CPU for a whole session on HTTP/2, against nginx, which has only HTTP/1.1",
+        _ratio("proxy ms", "nginx ms"),
+        "{:.2f}x",
+        1.3,
+        0.8,
     ),
     Target(
-        "Memory per live session, against Envoy",
+        "Memory for a live session, against Envoy",
         _ratio("proxy KiB", "envoy KiB"),
         "{:.2f}x",
         0.9,
@@ -79,27 +96,36 @@ _TARGETS = [
     ),
     Target("The slowest usual create, against a direct one", _slowest_create, "{:.2f}x", 2, 1.1),
 ]
+_SIZING = [
+    ("The process", "{proxy idle MiB:.0f} MiB"),
+    ("Each live session", "{proxy KiB:.0f} KiB, or {http1 KiB:.0f} KiB with an HTTP/1.1 provider"),
+    ("Each live session with no client listening", "{followed KiB:.0f} KiB"),
+    ("Each 1,000 live sessions", "{proxy holding:.1%} of a core"),
+    ("{many sessions:,} live sessions on Redis", "{many proxy:.0%} of a core"),
+    (
+        "Each new session",
+        "{proxy ms:.1f} ms of CPU if pinned to a core, or else {spread ms:.1f} ms",
+    ),
+    ("The same, pinned, with a SQLite file or with Redis", "{file ms:.1f} ms, {redis ms:.1f} ms"),
+    ("The same, pinned, with every request traced", "{traced ms:.1f} ms"),
+]
+_COMPARISON = [
+    ("HTTP/2", "signaling-proxy", "{proxy ms:.1f} ms", "{proxy KiB:.1f} KiB"),
+    ("HTTP/2", "Its libraries alone", "{bare ms:.1f} ms", "{bare KiB:.1f} KiB"),
+    ("HTTP/2", "Envoy", "{envoy ms:.1f} ms", "{envoy KiB:.1f} KiB"),
+    ("HTTP/1.1", "signaling-proxy", "{http1 ms:.1f} ms", "{http1 KiB:.1f} KiB"),
+    ("HTTP/1.1", "Its libraries alone", "Not measured", "{bare1 KiB:.1f} KiB"),
+    ("HTTP/1.1", "nginx", "{nginx ms:.1f} ms", "{nginx KiB:.1f} KiB"),
+]
 _DETAILS = [
-    ("CPU per session", "{proxy ms:.2f} ms; an identical second proxy {twin ms:.2f} ms"),
     (
-        "The same for others",
-        "nginx {nginx ms:.2f} ms, Envoy {envoy ms:.2f} ms, our libraries alone {bare ms:.2f} ms",
+        "A whole session on two equal proxies, which shows the noise",
+        "{proxy ms:.2f} ms, {twin ms:.2f} ms",
     ),
-    ("The same when it is not pinned to one core", "{spread ms:.2f} ms"),
-    ("The same with an HTTP/1.1 provider", "{http1 ms:.2f} ms"),
-    ("The same with the books in a file, or in Redis", "{file ms:.2f} ms, {redis ms:.2f} ms"),
-    ("The same with every request traced", "{traced ms:.2f} ms"),
-    ("Memory with no session", "{proxy idle MiB:.0f} MiB"),
-    (
-        "Memory per live session",
-        "{proxy KiB:.1f} KiB; followed with no client {followed KiB:.1f} KiB",
-    ),
-    ("The same for others", "Envoy {envoy KiB:.1f} KiB, our libraries alone {bare KiB:.1f} KiB"),
-    ("The same with an HTTP/1.1 provider", "{http1 KiB:.1f} KiB"),
-    ("The same for others", "nginx {nginx KiB:.1f} KiB, our libraries alone {bare1 KiB:.1f} KiB"),
+    ("Holding 1,000 sessions on the libraries alone", "{bare holding:.1%} of a core"),
     ("PATCH requests a second", "{proxy/s:,.0f}; on Redis {redis/s:,.0f}"),
     ("The same with browser tokens, or JWTs", "{token/s:,.0f}, {jwt/s:,.0f}"),
-    ("The same for others", "plain pass-through {plain/s:,.0f}, our libraries alone {bare/s:,.0f}"),
+    ("The same for others", "plain pass-through {plain/s:,.0f}, libraries alone {bare/s:,.0f}"),
     (
         "{http2 held:,} sessions on HTTP/2",
         "{http2 MiB:.0f} MiB, {http2 busy:.0%} of a core, {http2 faults} errors",
@@ -119,7 +145,6 @@ _DETAILS = [
         "{many commands:,.0f} commands a second, {many redis:.1%} of a core",
     ),
     ("Its memory with each", "{few redis MiB:.1f} MiB, {many redis MiB:.1f} MiB"),
-    ("The proxy with each", "{few proxy:.1%} of a core, {many proxy:.1%}"),
     ("A tenant's PATCH, median", "{quiet p50:.1f} ms alone, {busy p50:.1f} ms beside the uploads"),
     ("Its p99 alone, which is the noise", "{quiet p99:.1f} ms"),
     ("Those uploads, a second", "{uploads:.0f} passed, {uploads refused:.0f} got 503"),
@@ -139,16 +164,46 @@ _DETAILS = [
 ]
 
 
-def tables(figures: Figures) -> str:
-    lines = ["| Measure | Result | Floor | Target | |", "|---|---|---|---|---|"]
+def tables(figures: Figures) -> list[str]:
+    """Those of docs/performance.md, in its order."""
+    targets = []
     for target in _TARGETS:
         with suppress(KeyError):
-            lines.append(target.row(figures))
-    lines += ["", "| Measure | Result |", "|---|---|"]
-    for name, result in _DETAILS:
+            targets.append(target.row(figures))
+    sections = {
+        ("For", "Allow"): _rows(_SIZING, figures),
+        ("Provider", "Server", "CPU for a whole session", "Memory for a live session"): _rows(
+            _COMPARISON, figures
+        ),
+        ("Goal", "Result", "Floor", "Target", "Verdict"): targets,
+        ("Measure", "Result"): _rows(_DETAILS, figures),
+    }
+    return [
+        "\n".join([_row(heads), "|---" * len(heads) + "|", *rows])
+        for heads, rows in sections.items()
+        if rows
+    ]
+
+
+def publish(figures: Figures, page: Path) -> None:
+    """Replaces each of the page's tables that has the heading row of one of ours."""
+    blocks = page.read_text().removesuffix("\n").split("\n\n")
+    heads = [block.partition("\n")[0] for block in blocks]
+    for table in tables(figures):
+        blocks[heads.index(table.partition("\n")[0])] = table
+    page.write_text("\n\n".join(blocks) + "\n")
+
+
+def _rows(forms: Sequence[tuple[str, ...]], figures: Figures) -> list[str]:
+    rows = []
+    for cells in forms:
         with suppress(KeyError):
-            lines.append(f"| {name} | {result} |".format_map(figures))
-    return "\n".join(lines)
+            rows.append(_row(cells).format_map(figures))
+    return rows
+
+
+def _row(cells: tuple[str, ...]) -> str:
+    return f"| {' | '.join(cells)} |"
 
 
 def plot(figures: Figures, path: Path) -> None:
