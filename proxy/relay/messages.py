@@ -81,7 +81,7 @@ def parse_json(
     raw = body.encode() if isinstance(body, str) else body
     containers = _count(raw, b"[") + _count(raw, b"{")
     # Parsed, a few megabytes of `[],` would take a hundred times their size.
-    if max_values and containers + _count(raw, b",") > max_values:
+    if max_values and len(raw) > max_values and containers + _count(raw, b",") > max_values:
         raise ValueError(f"holds more than {max_values} values")
     try:
         document = orjson.loads(raw)

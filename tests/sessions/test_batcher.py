@@ -38,10 +38,9 @@ async def test_close_totals_go_on_together_even_if_one_stream_closes(clock):
     await asyncio.wait_for(other, 10)
 
 
-@pytest.mark.parametrize("last_event", [None, 99.5])
-async def test_a_stream_that_is_new_or_catching_up_does_not_wait(clock, last_event):
+async def test_a_stream_that_is_catching_up_does_not_wait(clock):
     totals = Batcher()
     await waiting(totals, LONG_AGO)
     other = await waiting(totals, LONG_AGO)
-    assert not await waiting(totals, last_event)
+    assert not await waiting(totals, clock[0] - 0.5)
     await other

@@ -20,7 +20,7 @@ class Batcher:
     async def turn(self, last_event: float | None) -> None:
         """A stream that has just had an event never waits, so its delays cannot add up."""
         now = monotonic()
-        if last_event is None or now < last_event + _QUIET_SECONDS:
+        if last_event is not None and now < last_event + _QUIET_SECONDS:
             return
         is_busy, self._busy_until = now < self._busy_until, now + _BUSY_SECONDS
         if is_busy and not self._batch:
