@@ -116,7 +116,7 @@ def test_a_session_that_may_be_live_is_not_closed(load, ask, storage):
     lines = [
         line("live", "running", 5),
         line("over", "billed", 5),
-        line("recent", "started", started=at(7190)),
+        line("recent", "started", started=at(time.time() - STARTED - 10)),
         line("uncapped", "started", max_seconds=None),
         line("ancient", "billed", 5, started="2001-01-01T00:00:00Z"),
     ]

@@ -195,5 +195,6 @@ def test_one_replica_reloads_an_upgrade_and_keeps_its_books_on_the_volume(decart
         assert (tmp_path / "books/books.db").exists()
 
         proxy.start()
+        wait_until(lambda: accepts(node.ports[9091]))
         url = f"http://127.0.0.1:{node.ports[9091]}/v1/admin/usage?tenant=new"
         assert http.get(url, headers=auth("admin")).json()["rows"][0]["sessions"] == 1

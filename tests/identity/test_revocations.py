@@ -69,11 +69,12 @@ def test_a_users_credentials_go_and_the_next_token_works(proxy, provider):
 
 
 def test_a_jwt_from_a_fast_clock_stays_revoked_and_none_is_taken_unchecked(config, provider):
-    early, earlier = (signed("nine", **{claim: int(time.time()) + 25}) for claim in ("iat", "nbf"))
     with Redis("--appendonly", "yes") as redis:
         shared = config | {"storage": redis.url, "storage_timeout_seconds": 3}
         with Proxy(shared) as first:
-            token = first.token("acme", user="ten")
+            soon = int(time.time()) + 25
+            early, earlier = (signed("nine", **{claim: soon}) for claim in ("iat", "nbf"))
+            token = first.token("acme", user="ten", expiresIn=600)
             assert not is_revoked(first, early) and not is_revoked(first, earlier)
             assert revoke(first, user="nine").is_success
             first.process.send_signal(signal.SIGHUP)

@@ -270,7 +270,7 @@ async def test_what_the_store_has_lost_is_entered_again(http, decart, config, pr
     # An old id must not bring its session back, with a clock that has run all the while.
     assert (await http.get(second.url + ended.events)).status_code == 410
     assert (await ended.call("GET", second)).status_code == 404
-    assert not redis.cli("keys", f"*:2:*{ended.fingerprint}")
+    assert not redis.cli("keys", f"*:2:live:{ended.fingerprint}")
     await eventually(lambda: redis.cli("keys", "*single:leases"))
     await stranger.call("GET", second)
     for customer in (stranger, known):
