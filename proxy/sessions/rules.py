@@ -337,7 +337,9 @@ def _awaiting_figure(state: State, phase: AwaitingFigure, event: Event, now: Now
             if phase.may_run or now.monotonic > phase.stopped + _CATCH_UP_SECONDS:
                 return _resume(state, phase.reason, pause=0)  # The meter runs, whatever was said.
             return wait(_FIGURE_SECONDS)
-        case on.EndOrdered(reason) if phase.may_run and not phase.reason:
+        case on.EndOrdered(reason) | on.FoundLive(is_ours=True, ending=str(reason)) if (
+            phase.may_run and not phase.reason
+        ):
             return _resume(state, reason, pause=0)
         case on.EndTried() if phase.until == math.inf:
             return wait(_FIGURE_SECONDS)

@@ -91,6 +91,13 @@ def test_a_replica_that_has_lost_the_session_to_another_does_not_give_it_up():
     assert (machine.phase, machine.figures) == ("Elsewhere", [])
 
 
+def test_an_order_found_in_the_store_is_carried_out_though_the_lease_is_over():
+    machine = Machine.live("whip")
+    machine.run(REFUSING | {do.LookUp: [on.FoundLive(True, ending="operator")]})
+    assert do.End() in machine.done
+    assert machine.state.reason == "operator"
+
+
 def test_an_ordered_end_is_retried_and_each_refusal_is_logged():
     machine = Machine.live("polled")
     machine.send(on.EndOrdered("operator"))
