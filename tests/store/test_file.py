@@ -73,6 +73,35 @@ def execute(path, statement):
         return database.execute(statement).fetchall()
 
 
+async def test_a_long_reader_holds_up_no_write_and_no_restart(path):
+    count = "SELECT count(*) FROM closed"
+    async with opened(f"sqlite:///{path}") as store:
+        await store.close(closed("first"))
+        reader = sqlite3.connect(path, isolation_level=None)
+        reader.execute("BEGIN")
+        assert reader.execute(count).fetchall() == [(1,)]
+        for number in range(100):  # Enough for a checkpoint to be due.
+            await store.close(closed(f"s{number}"))
+    with closing(reader):
+        async with opened(f"sqlite:///{path}") as store:
+            await store.close(closed("last"))
+            assert reader.execute(count).fetchall() == [(1,)]
+            assert execute(path, count) == [(102,)]
+
+
+async def test_an_older_copy_beside_a_newer_wal_file_is_refused(path):
+    async with opened(f"sqlite:///{path}") as store:
+        await store.close(closed("a"))
+    copy = path.read_bytes()
+    with running(path, '        await store.close(closed("b")); __import__("os")._exit(0)'):
+        pass
+    path.write_bytes(copy)
+    assert "older copy" in await refusal(path) and path.read_bytes() == copy
+    Path(f"{path}-wal").unlink()
+    async with opened(f"sqlite:///{path}") as store:
+        assert [bool((await store.find(name)).closed) for name in "ab"] == [True, False]
+
+
 def foreign(path):
     path.unlink()
     execute(path, "CREATE TABLE recipes (name)")
