@@ -59,10 +59,13 @@ local function is_whole(session, tenant, headings)
   return call('PTTL', V2 .. 'closed:' .. session) ~= -2
 end
 
+-- A short page means that the day is done, so it reads on past any evicted record.
 function steps.read_closed(tenant, day, after, most)
   local found = {}
-  for _, session in ipairs(members_after(tenant_key('closed-on', tenant, day), after, most)) do
-    found[#found + 1] = load_closed(session) or nil
+  while after and #found < most do
+    local sessions = members_after(tenant_key('closed-on', tenant, day), after, most - #found)
+    for _, session in ipairs(sessions) do found[#found + 1] = load_closed(session) or nil end
+    after = sessions[#sessions]
   end
   return found
 end
