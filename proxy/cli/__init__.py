@@ -20,7 +20,23 @@ COMMANDS = {
     "probe": "run a whole session with real media against a deployment",
     "usage": "fold logs into usage totals",
     "load-usage": "book the sessions that logs show in the store",
+    "backup": "write the store to a file, also while the proxy serves",
+    "restore": "merge a backup into the store; with SQLite, stop the proxy first",
     "openapi": "print the public API as OpenAPI 3.1",
+}
+EXAMPLES = {
+    "serve": "--config proxy.yaml --port 8080",
+    "init": "--config proxy.yaml",
+    "check": "--config proxy.yaml",
+    "keygen": "--json",
+    "demo": "--port 8080",
+    "simulate": "decart --port 9000",
+    "probe": "https://rtc.example.com --api-key KEY --model studio",
+    "usage": "proxy.log --by user --csv",
+    "load-usage": "proxy.log --config proxy.yaml",
+    "backup": "--config proxy.yaml monday.backup",
+    "restore": "--config proxy.yaml monday.backup",
+    "openapi": "--admin",
 }
 MEDIA_PACKAGES = {"aiortc", "aioice", "av", "eth_account", "httpx_sse", "numpy", "PIL"}
 
@@ -40,7 +56,13 @@ def main(argv: list[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     try:
         for name, summary in COMMANDS.items():
-            subparser = commands.add_parser(name, help=summary, description=summary)
+            subparser = commands.add_parser(
+                name,
+                help=summary,
+                description=summary,
+                epilog=f"example:\n  signaling-proxy {name} {EXAMPLES[name]}",
+                formatter_class=argparse.RawDescriptionHelpFormatter,
+            )
             # Only the chosen command is imported, so that `serve` loads no media library.
             if words[:1] == [name]:
                 module = importlib.import_module(f"proxy.cli.{name.replace('-', '_')}")

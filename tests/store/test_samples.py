@@ -1,14 +1,18 @@
 """Each format of each store still opens. In the samples, everything expires after a century."""
 
+import asyncio
 import json
 import sqlite3
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
+from proxy.cli.restore import restore
+from proxy.config.schema import Config
 from proxy.identity.revocations import Revocations
 from proxy.store.records import Account, Claim, Entry, Message, Record, Revocation, UsageRow
 from proxy.store.revocations import record_of
@@ -93,13 +97,40 @@ async def test_a_file_of_format_2_keeps_its_running_totals_and_revocations(file,
             assert (await store.last_beat("two")) == pytest.approx(now, abs=30)
 
 
-async def test_the_sample_of_format_3_opens(guarded_server, redis_url):
-    load_into(guarded_server, ROOT / "tests/samples/3/store-redis.txt")
-    async with opened(redis_url, usage_retention_days=36500) as store:
+@pytest.fixture(params=["store-redis.txt", "store.sql", "store.backup"])
+def format_3(request, tmp_path):
+    """The sample's name, and the URL of a store that holds it."""
+    sample, path = ROOT / "tests/samples/3" / request.param, tmp_path / "books.db"
+    if sample.suffix == ".txt":
+        url = request.getfixturevalue("redis_url")
+        load_into(request.getfixturevalue("guarded_server"), sample)
+        return sample.name, url
+    if sample.suffix == ".sql":
+        with closing(sqlite3.connect(path)) as database:
+            database.executescript(sample.read_text())
+    else:
+        config = Config.model_construct(storage=path, usage_retention_days=36500)
+        with ThreadPoolExecutor() as thread:
+            thread.submit(asyncio.run, restore(config, sample)).result()
+    return sample.name, f"sqlite:///{path}"
+
+
+async def test_the_sample_of_format_3_opens(format_3):
+    name, url = format_3
+    async with opened(url, usage_retention_days=36500) as store:
         (session,) = await store.adopt("two", 9)
         assert (session.cap, session.seconds, session.watched_until) == (90, 40.25, 1797840045)
-        assert await store.last_beat("one") > 1797840045
+        assert name == "store.backup" or await store.last_beat("one") > 1797840045
         histories, _ = await store.closed_sessions(None, ALL_DAYS, None, 9)
+        if name != "store-redis.txt":
+            (sold,) = histories.pop()
+            assert (sold.facts.reference, sold.error) == ("order-1", "overloaded")
+            (balance,) = await store.balances([Account("acme", None, "")], session.begun)
+            assert balance[:3] == (100_000, 1, 37_500)
+            settings, _, removal = (await store.read_records("tenant", 0, 9))[0]
+            assert '"prepaid":true' in settings.value and removal[1:3] == ("initech/deleted", None)
+            assert (await store.outbox("hooks")).waiting == 1
+            assert not await store.post([], "threshold")
         assert [[one.seconds for one in history] for history in histories] == [[10, 20, 21], [3]]
         assert [one.stamp for one in histories[0]] == [1797840100000, 1797840101000, 1797840102000]
         (spend,) = await store.spend([Account("acme", "ada", "2026-12")], session.begun + 1)

@@ -7,7 +7,7 @@ from proxy.store.queries import PLACE_DIGITS
 
 _PARTS = (
     *("common", "rates", "slots", "outbox", "accounts", "balances", "heartbeats"),
-    *("old_totals", "indexes", "closed", "logs", "sessions", "replicas", "batch"),
+    *("old_totals", "indexes", "closed", "logs", "sessions", "replicas", "archive", "batch"),
 )
 _LINK_SECONDS = 86400  # A replica that is away for longer takes the store to have lost data.
 
