@@ -18,7 +18,8 @@ ACME = auth("acme")
 
 @pytest.fixture
 def proxy(monkeypatch):
-    page, module = (ROOT / "docs/contributing/adding-a-provider.md").read_text(), {"__name__": "voicebox"}
+    page = (ROOT / "docs/contributing/adding-a-provider.md").read_text()
+    module = {"__name__": "voicebox"}
     [source] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(source, module)
     monkeypatch.setitem(PROVIDERS, "voicebox", module["PROVIDER"])
