@@ -30,7 +30,6 @@ class Client:
         "is_websocket",
         "method",
         "path",
-        "query",
         "receive",
         "scope",
         "send",
@@ -46,9 +45,8 @@ class Client:
         raw_path: bytes | None = scope.get("raw_path")
         path = raw_path.decode("latin-1") if raw_path else quote(scope["path"])
         self.path: str = scope["path"] if path == scope["path"] else path  # One copy is enough.
-        self.query: str = scope["query_string"].decode("latin-1")
         headers: dict[str, str] = {}
-        size = len(path) + len(self.query)
+        size = len(path) + len(scope["query_string"])
         for raw_name, raw_value in scope["headers"]:
             name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
             headers[name] = f"{headers[name]}, {value}" if name in headers else value
@@ -62,8 +60,12 @@ class Client:
         self.extra_headers: Headers = []
         # Work that goes on after the reply, on this request's budgets.
         self.afterwards: asyncio.Task[None] | None = None
-        self._held: dict[tuple[Pool, Owner], int] = {}
+        self._held: list[tuple[Pool, Owner, int]] = []
         self._next_message: asyncio.Future[Message] | None = None
+
+    @property
+    def query(self) -> str:
+        return str(self.scope["query_string"], "latin-1")
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -84,10 +86,12 @@ class Client:
 
     def hold(self, budget: Pool, owner: Owner, amount: int = 1) -> None:
         budget.take(owner, amount)
-        self._held[budget, owner] = self._held.get((budget, owner), 0) + amount
+        if self._held and self._held[-1][:2] == (budget, owner):  # As a body grows.
+            amount += self._held.pop()[2]
+        self._held.append((budget, owner, amount))
 
     def give_back(self) -> None:
-        for (budget, owner), amount in self._held.items():
+        for budget, owner, amount in self._held:
             budget.give_back(owner, amount)
         self._held.clear()
         if self._next_message:

@@ -121,6 +121,7 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
         if not self.parser.should_upgrade():
             super().on_headers_complete()
             self.headers = []  # Or trailers would join the headers that a gateway vouches for.
+            self.url = b""  # The scope has it, and a stream would keep both copies.
 
     def on_body(self, body: bytes) -> None:
         self._bytes_without_progress = 0

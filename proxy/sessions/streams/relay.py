@@ -66,6 +66,10 @@ class Streams:
         tracked = self._registry.describe(call.upstream, call.session)
         if tracked.session == call.session:  # One copy is enough for as long as the stream lasts.
             call.known_session = tracked.session
+            if "id" in call.params:
+                call.params["id"] = tracked.session.public_id
+        if not call.route.query:
+            call.query = ""  # It held only the ticket, which the gate has opened.
         sink = EventSink(client, config.heartbeat_seconds, config.bounds.stall_seconds)
         listener = Listener(sink, call, feed.rewrite)
         seen_id = feed.forward.headers.get("last-event-id")
