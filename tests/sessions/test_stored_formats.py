@@ -13,7 +13,9 @@ from proxy.sessions.state import Now
 from proxy.sessions.streams.handover import Handover
 from proxy.sessions.streams.stream import SessionStream
 from proxy.sessions.tracked import Credential, from_store, to_store
-from proxy.store.records import Claim, Entry, Facts, LiveSession
+from proxy.sessions.unended import Unended
+from proxy.store.records import Claim, Entry, Facts, LiveSession, Record
+from proxy.store.sqlite import SqliteStore
 from tests.support.processes import ROOT
 from tests.support.proxies import configuration
 
@@ -58,6 +60,18 @@ def test_a_live_session_names_its_key_after_the_fields_that_0_2_0_reads():
     assert tracked.credential == Credential("token-id", 1797839990.5, "c52eb868", False)
     written = SEALER.unseal("live session 1", to_store(tracked, SEALER, NOW).sealed)
     assert written[:7] == SEALER.unseal("live session 1", SEALED["live_session"])
+
+
+async def test_a_session_that_may_still_run():
+    value = (ROOT / "tests/samples/3/unended.txt").read_text()
+    store = SqliteStore(None, 400)
+    await store.start()
+    await store.write_records("unended", [Record(1, "0603e198534b199b8637", value)])
+    await (unended := Unended(store)).sync(await store.beat("replica"))
+    await store.stop()
+    (live,) = unended.values()
+    assert (live.facts.user, live.ending, live.cap) == ("ada", "revoked", 605)
+    assert restored(live.sealed).session.id == "raw-video"
 
 
 async def test_a_browser_token_says_when_it_was_issued():
