@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     logs.configure("error", sys.stderr.buffer)
     made, counts = asyncio.run(restore(config, arguments.file))
     print(f"Restored {arguments.file}, which was made at {made}")
+    del counts["charge", "known"]  # Most have just come back with their sessions.
     for kind, meaning in KINDS.items():
         parts = [f"{counts[kind, one]} {_RESULTS[one]}" for one in _RESULTS if counts[kind, one]]
         if parts or kind == "closed":
