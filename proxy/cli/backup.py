@@ -28,14 +28,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config)
     logs.configure("error", sys.stderr.buffer)
-    # A timer's stop then removes the temporary files, as Ctrl-C does.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    counts = asyncio.run(back_up(config, arguments.out))
+    try:
+        counts = asyncio.run(_until_terminated(config, arguments.out))
+    except asyncio.CancelledError:
+        return 128 + signal.SIGTERM
     print(f"Wrote {arguments.out}")
     for kind, meaning in KINDS.items():
         if counts[kind] or kind == "closed":
             print(f"  {meaning}: {counts[kind]}")
     return 0
+
+
+async def _until_terminated(config: Config, out: Path) -> Counter[str]:
+    """SIGTERM then removes the temporary files, as Ctrl-C does."""
+    task = asyncio.create_task(back_up(config, out))
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+    return await task
 
 
 async def back_up(config: Config, out: Path) -> Counter[str]:
