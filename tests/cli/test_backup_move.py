@@ -3,6 +3,7 @@ from tests.support.processes import run_command
 from tests.support.proxies import auth, configuration, upstream
 from tests.support.receivers import Receiver
 from tests.support.redis_servers import Redis
+from tests.support.scripted import CREATE, SESSIONS
 from tests.support.waiting import wait_until
 
 
@@ -34,7 +35,8 @@ def test_a_served_file_moves_to_a_served_redis(provider, tmp_path):
             assert new.read("acme", "/usage") == usage
             wait_until(lambda: new.metric("sessions_followed") == 1)
             wait_until(lambda: new.http.get("/v1/tenant/usage", headers=key).status_code == 200)
-            wait_until(lambda: new.http.get(running.path, headers=token).status_code == 401)
+            refusal = new.http.post(SESSIONS, json=CREATE, headers=token)
+            assert refusal.status_code == 401 and "revoked" in refusal.text
             new.http.delete(running.path, headers=auth("acme")).raise_for_status()
             wait_until(lambda: len(receiver.data_of("session.ended")) >= 2)
 
