@@ -1,4 +1,5 @@
-# Live feeds: consumers on one shared key, and an operator on its own. See docs/providers/luxxon.md.
+# Live feeds. Consumers share one Luxxon key, and a feed's operator has its own key.
+# See docs/providers/luxxon.md.
 public_url: https://rtc.example.com
 secrets: ["${PROXY_SECRET}"]
 
@@ -9,27 +10,28 @@ upstreams:
     base_url: https://api.luxxon.dev/api/v1   # The default. It includes /api/v1.
     api_key: ${LUXXON_API_KEY}
     allowed_hosts: ["*.cloudflarestream.com"] # The default. Narrow it to your customer host.
-    ice_hosts:                        # Your own STUN server, in place of the one in Link.
+    ice_hosts:                        # Replaces the STUN server in Link headers with your own.
       stun.cloudflare.com: stun.example.com
 
   crew:
     provider: luxxon
     mount: /crew
     api_key: ${LUXXON_OPERATOR_API_KEY}
-    dedicated: true                   # One tenant only. Opens list and the operator's routes.
-    workspace_id: 00000000-0000-4000-8000-000000000000  # The key's own. It tells earning from spending.
+    dedicated: true                   # For one tenant, who may also list sessions and operate feeds.
+    # The key's workspace. Feeds that it only operates are not recorded as usage.
+    workspace_id: 00000000-0000-4000-8000-000000000000
 
 tenants:
   acme:
     # `signaling-proxy keygen` prints a key and its hash. Replace both hashes.
     api_keys: ["sha256:0000000000000000000000000000000000000000000000000000000000000001"]
     origins: [https://app.acme.example]   # Pages that play a whepUrl need to be listed too.
-    upstreams: [feeds]                # Beside a dedicated upstream, every tenant needs a list.
+    upstreams: [feeds]                # If any upstream is dedicated, every tenant needs this list.
     limits:
       create: 10/minute
       control: 1200/minute            # The SDK polls each session once a second.
       concurrent_sessions: 5
-      max_session_seconds: 600        # Clamps maxDurationSeconds.
+      max_session_seconds: 600        # The upper limit for maxDurationSeconds.
   field-team:
     api_keys: ["sha256:0000000000000000000000000000000000000000000000000000000000000002"]
     upstreams: [crew]

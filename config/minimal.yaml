@@ -1,4 +1,4 @@
-# The least that a deployment needs. `signaling-proxy check --config FILE` validates a file.
+# The smallest configuration. `signaling-proxy check --config FILE` validates a file.
 secrets: ["${PROXY_SECRET}"]  # 32 characters or more: openssl rand -hex 32
 
 upstreams:

@@ -9,7 +9,7 @@ upstreams:
     mount: /avatars                 # The SDK's base_url is https://rtc.example.com/avatars.
     api_key: ${PROTOFACE_API_KEY}
     worker_identity: studio-avatar  # The avatar's name in the room, unless the client gives one.
-    limits:                         # All tenants together. Set these to your plan's.
+    limits:                         # For all tenants together. Set these to your plan's limits.
       create: 10/minute
       concurrent_sessions: 10
 
@@ -21,7 +21,7 @@ tenants:
     limits:
       create: 6/minute
       concurrent_sessions: 6
-      max_session_seconds: 600      # Clamps max_duration_seconds.
+      max_session_seconds: 600      # The upper limit for max_duration_seconds.
       per_user: {concurrent_sessions: 1}
   globex:
     api_keys: ["${GLOBEX_KEY_HASH}"]

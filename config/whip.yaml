@@ -11,11 +11,12 @@ upstreams:
     api_key: ${WHIP_API_KEY}                # Sent as a Bearer token. Leave it out if none is needed.
     publish_path: /{tenant}/{stream}/whip   # These two are the defaults.
     play_path: /{tenant}/{stream}/whep
-    allowed_hosts: ["*.media.internal:8889"]  # Where redirects and Location may lead. They get the key.
-    ice_hosts:                              # Your own names for the hosts in Link.
+    # Hosts that redirects and Location may point to. The proxy sends them the key.
+    allowed_hosts: ["*.media.internal:8889"]
+    ice_hosts:                              # Your own names for the STUN and TURN hosts.
       turn.vendor.example: turn.example.com
-    trickle: true                           # The default. Use false for a server like SRS, with no PATCH or GET.
-    lease_seconds: 14400                    # How long a session counts if the server cannot show it alive.
+    trickle: true                           # Use false if the server has no PATCH or GET, like SRS.
+    lease_seconds: 14400                    # How long a session counts as live if the server cannot be asked.
 
   # A server that gives each stream a secret URL, as Cloudflare Stream and LiveKit do.
   events:
@@ -37,10 +38,10 @@ tenants:
       publish: [stage, cam-*]
       play: ["*"]
     limits:
-      create: 300/minute                    # Publishers and viewers alike.
+      create: 300/minute                    # Counts both publishers and viewers.
   globex:
     api_keys: ["sha256:0000000000000000000000000000000000000000000000000000000000000002"]
     upstreams: [live]
     streams:
-      publish: [lobby]                      # Not acme's lobby: each tenant has its own names.
+      publish: [lobby]                      # Each tenant has its own stream names.
       play: [lobby]

@@ -54,7 +54,7 @@ groups:
         annotations:
           summary: "A session on {{ $labels.upstream }} may be billed although nobody holds it."
 
-      # A lost replica leaves a few estimates, and that is no fault to mend.
+      # A replica that dies leaves a few estimates, which need no action.
       - alert: SignalingProxySessionsEstimated
         expr: >-
           (sum by (namespace, job, upstream) (increase(signaling_proxy_sessions_estimated_total{job="signaling-proxy"}[1h])) > 3)

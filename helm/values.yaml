@@ -4,9 +4,9 @@
 image:
   repository: signaling-proxy
   tag: ""  # Default: the chart's appVersion.
-  digest: ""  # Wins over the tag.
+  digest: ""  # If set, the tag is ignored.
   pullPolicy: IfNotPresent
-mediaImage:  # --target media. Only the probe and the simulator use it.
+mediaImage:  # Built with --target media. Only the probe and the simulator use it.
   repository: signaling-proxy-media
   tag: ""
   digest: ""
@@ -24,20 +24,21 @@ config:
   # shutdown_grace_seconds defaults to the longest create_timeout_seconds, plus 5.
   # admin_port, with admin_keys, gets a Service of its own, and is never published.
 
-# The volume for a sqlite: storage. It is mounted at the file's folder, and outlives the release.
+# The volume for a sqlite: storage. It is mounted at the file's folder, and uninstall keeps it.
 persistence:
   size: 2Gi
   storageClassName: ""  # Default: the cluster's.
   existingClaim: ""
 
-# Each ${NAME} in config is the key NAME of one Secret: made from these values, or your own.
+# Each ${NAME} in config reads the key NAME of one Secret. The chart makes that Secret from
+# `secrets`, or uses the one named in `existingSecret`.
 secrets: {}
 existingSecret: ""
 
 replicaCount: 1
 # Without Redis each replica counts alone, so N replicas allow N times every limit.
 allowPerReplicaLimits: false
-# The time that your gateway needs to notice that a pod is going.
+# How long your gateway needs to notice that a pod is stopping.
 preStopSeconds: 5
 listenAddress: 0.0.0.0  # "::" in an IPv6 or dual-stack cluster.
 
@@ -65,7 +66,7 @@ podLabels: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
-# Pods are spread over these where the cluster allows.
+# Pods are spread over these topology keys where possible.
 spreadOver: [topology.kubernetes.io/zone, kubernetes.io/hostname]
 extraEnv: []  # Such as OTEL_EXPORTER_OTLP_ENDPOINT, which turns traces on.
 extraVolumes: []
@@ -76,7 +77,7 @@ service:
   port: 80
   annotations: {}
 
-# Both take their host and path from config.public_url.
+# ingress and httpRoute take their host and path from config.public_url.
 ingress:
   enabled: false
   className: ""
@@ -93,11 +94,12 @@ httpRoute:
   parentRefs: []
   annotations: {}
 
+# Scales on CPU, and needs Redis.
 autoscaling:
   enabled: false
   minReplicas: 2
   maxReplicas: 10
-  targetCPUUtilizationPercentage: 70  # Of resources.requests.cpu.
+  targetCPUUtilizationPercentage: 70  # A percentage of resources.requests.cpu.
 
 podDisruptionBudget:
   enabled: false
