@@ -326,5 +326,5 @@ def _funded(watch: _Watch, balance: Balance) -> Balance:
 def _no_credit(account: Account) -> ProxyError:
     message = f"The {'account' if account.user is None else 'user'}'s credit is spent."
     if (account.user or "").startswith("token:"):
-        message = "This account's users are prepaid, so a token needs a user who has credit."
+        message = "This account's users are prepaid, so the token must name a user."
     return ProxyError(403, CREDIT_EXHAUSTED, message)

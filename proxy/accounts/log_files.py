@@ -79,9 +79,9 @@ def _lines(name: str) -> Lines:
             file = io.BufferedReader(files.enter_context(gzip.GzipFile(fileobj=file)))
         start = file.peek(8)
         if start.startswith(_OTHER_ARCHIVES):
-            raise UsageError(f"{name}: only gzip is read; unpack it to standard input")
+            raise UsageError(f"{name}: only gzip is supported; unpack this file first")
         if start.startswith(b"LPKSHHRH"):
-            raise UsageError(f"{name}: a binary journal; read it with journalctl --file")
+            raise UsageError(f"{name}: this is a binary journal; export it with journalctl --file")
         encoding = encoding_of(start)
         # A byte that is not UTF-8 must spoil its record, and not quietly rename a user.
         errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"

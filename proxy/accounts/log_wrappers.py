@@ -92,7 +92,7 @@ _LOSS = re.compile(
     r"|Error L1[0-3] \("  # Heroku
 )
 HIDDEN = "journalctl left out this line's text; run it with --all"
-DROPPED = "the log says here that it has lost lines"
+DROPPED = "the log system reports that it dropped lines here"
 
 
 class Piece(NamedTuple):

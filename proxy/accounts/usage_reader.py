@@ -30,7 +30,7 @@ _HEAD = re.compile(r'\{"time":"[^"]*","level":"\w+","event":"(\w+)"')
 # How a record begins, with each digit as 0, and how a pager or journalctl marks a cut.
 _RECORD_HEAD = '{"time":"0000-00-00T00:00:00.000000Z","level":"info","event":"usage'
 _CUT = re.compile(r"…|\.\.\.|>?\s*$")
-_DAMAGED = "skipped a usage record that is damaged, or inside unknown text"
+_DAMAGED = "skipped a usage record that is damaged, or in an unknown log format"
 VERSIONS = {"usage": VERSION, deliveries.EVENT: deliveries.VERSION, grants.EVENT: grants.VERSION}
 _TERMINAL_HEAD = re.compile(r"\d\d:\d\d:\d\d \[\w+ *\] (\w+) *")
 _TERMINAL_FIELD = re.compile(

@@ -97,7 +97,9 @@ class Api:
                 methods.append(operation.method)
         if methods:
             client.extra_headers = [("allow", ", ".join(methods))]
-            raise ProxyError(405, "method_not_allowed", "This path does not take that method.")
+            raise ProxyError(
+                405, "method_not_allowed", "This path does not allow that HTTP method."
+            )
         raise ProxyError(404, "no_route", "There is no such route.")
 
     def _operator(self, client: Client, address: str) -> list[Scope]:

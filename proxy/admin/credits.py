@@ -18,7 +18,7 @@ async def _top_up(inquiry: Inquiry) -> Reply:
     if result == "conflict":
         raise ProxyError(409, "id_reused", "That id was used with another amount or user.")
     if result == "too_much":
-        message = f"The grants of one balance can add up to {MOST // 1000} credits at most."
+        message = f"The top-ups of one balance can add up to {MOST // 1000} credits at most."
         raise ProxyError(422, "too_much_credit", message)
     return json_reply(200, {"balance": (await _figures(inquiry, account))["balance"]})
 

@@ -79,5 +79,5 @@ async def awaiting_indexes() -> AsyncIterator[None]:
         async with asyncio.timeout(INDEXING_SECONDS):
             yield
     except TimeoutError:
-        cause = "Sessions from before the upgrade are still being indexed. Fewer days may be ready."
+        cause = "Older sessions are still being indexed. Retry, or ask for fewer days."
         raise ProxyError(503, "indexing", cause, retry_after=2) from None

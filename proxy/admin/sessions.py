@@ -27,7 +27,7 @@ async def _list(inquiry: Inquiry) -> Reply:
     if inquiry.given.get("state") == "ended":
         return await _list_ended(inquiry, user, most)
     if inquiry.given.keys() & {"from", "to"}:
-        raise invalid("from and to are for state=ended.")
+        raise invalid("The parameters from and to need state=ended.")
     listing = ("sessions", user)
     page, position = await inquiry.service.store.live_sessions(
         inquiry.tenant, user, inquiry.cursor(*listing), most

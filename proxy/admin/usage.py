@@ -54,7 +54,7 @@ async def _totals(inquiry: Inquiry) -> Reply:
 async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
     """Whole before it is sent: a stream that broke off could pass for a short invoice."""
     if "cursor" in inquiry.given or "limit" in inquiry.given:
-        raise invalid("CSV comes whole, and takes no cursor or limit.")
+        raise invalid("CSV is not paged, so leave out cursor and limit.")
     columns = _columns(inquiry)
     body = bytearray(to_csv(columns, []).encode())
     header_bytes, position = len(body), None
@@ -62,7 +62,9 @@ async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
         rows, position = await _page(inquiry, days, position)
         lines = to_csv(columns, rows).encode()[header_bytes:]
         if len(body) + len(lines) > MAX_CSV_BYTES:
-            raise invalid(f"That is over {MAX_CSV_BYTES} bytes. Ask for fewer days, or for JSON.")
+            raise invalid(
+                f"The CSV would be over {MAX_CSV_BYTES} bytes. Ask for fewer days, or for JSON."
+            )
         inquiry.hold_bytes(len(lines))
         body += lines
         if position is None:
@@ -149,7 +151,7 @@ TOTALS = Operation(
     "GET",
     "/usage",
     _totals,
-    "Total the ended sessions of this month, or of any days; the open ones are estimates",
+    "Add up ended sessions, for this month by default; the open_ columns count estimates",
     {200: Content(_TOTALS, (JSON, CSV))},
     query=("from", "to", "by", "format", "limit", "cursor"),
 )

@@ -12,15 +12,15 @@ from proxy.server import signals
 
 COMMANDS = {
     "serve": "run the proxy",
-    "init": "write a working configuration with fresh secrets",
-    "check": "validate a configuration",
-    "keygen": "print a new tenant key and its hash",
-    "demo": "run a simulator, the proxy and the demo page on loopback",
-    "simulate": "run one provider's simulator on loopback",
-    "probe": "run a whole session with real media against a deployment",
-    "usage": "fold logs into usage totals",
-    "load-usage": "book the sessions that logs show in the store",
-    "backup": "write the store to a file, also while the proxy serves",
+    "init": "write a working configuration file with new secrets",
+    "check": "check a configuration file for mistakes",
+    "keygen": "print a new tenant or admin key, and its hash",
+    "demo": "run a simulator, the proxy and a demo page on this machine",
+    "simulate": "run a provider's simulator on this machine",
+    "probe": "test a deployment by sending video through it",
+    "usage": "add up usage from log files",
+    "load-usage": "copy usage and prepaid credit from log files into the store",
+    "backup": "copy the store to a file; the proxy can keep running",
     "restore": "merge a backup into the store; with SQLite, stop the proxy first",
     "openapi": "print the public API as OpenAPI 3.1",
 }
@@ -103,5 +103,5 @@ def add_config_argument(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("proxy.yaml"),
         metavar="FILE",
-        help="default: proxy.yaml",
+        help="the configuration file (default: proxy.yaml)",
     )

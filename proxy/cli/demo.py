@@ -18,13 +18,16 @@ from proxy.telemetry import logs
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--port", type=int, default=8080, help="on 127.0.0.1; 0 picks one (default: %(default)s)"
+        "--port",
+        type=int,
+        default=8080,
+        help="the port on 127.0.0.1, or 0 for any free one (default: %(default)s)",
     )
     parser.add_argument(
         "--config",
         type=Path,
         metavar="FILE",
-        help="use this configuration's real Decart upstream, and no simulator; sessions are billed",
+        help="use this file's Decart upstream instead of a simulator; sessions cost money",
     )
 
 

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--admin-port",
         type=int,
         metavar="PORT",
-        help="write an admin key and a price in place of a first tenant, to add tenants by API",
+        help="set up the admin API on this port, instead of writing a first tenant",
     )
 
 

@@ -5,7 +5,9 @@ from proxy.identity.keys import hash_key, key_id, new_key
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print key, hash and id as JSON")
+    parser.add_argument(
+        "--json", action="store_true", help="print the key, its hash and its id as JSON"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

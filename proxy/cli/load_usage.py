@@ -20,11 +20,11 @@ _RESULTS: dict[Result, str] = {
     "added": "Added",
     "corrected": "Corrected",
     "known": "Already in the store",
-    "entered": "Entered as live, for a replica to check",
-    "live": "Left out, as they may still be live",
-    "unbounded": "Left out, with neither an end nor a cap",
-    "expired": "Left out, as older than usage_retention_days",
-    "charged": "Counted only in balances, as older than usage_retention_days",
+    "entered": "Added as live, for a replica to check",
+    "live": "Skipped, because they may still be live",
+    "unbounded": "Skipped, because the logs show no end and no time limit",
+    "expired": "Skipped, because they are older than usage_retention_days",
+    "charged": "Only charged to balances, because they are older than usage_retention_days",
 }
 
 
@@ -56,7 +56,7 @@ async def _load(config: Config, totals: Totals) -> Counter[Result]:
     try:
         return await load(store, totals)
     except StoreDown:
-        message = "storage: the store is down. What has been loaded stays; run this again"
+        message = "storage: the store is down. Run this again when it is back; nothing is lost"
         raise UsageError(message) from None
     finally:
         await store.stop()

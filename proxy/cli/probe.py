@@ -23,14 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("url", metavar="URL", help="the deployment's base URL, with its path prefix if it has one")
     add("--api-key", metavar="KEY", help=f"a tenant key, token or JWT (default: ${KEY_VARIABLE})")
-    add("--model", help=f"its public name (default: {USUAL_MODEL}, or else the first on offer)")
+    add("--model", help=f"the model's public name (default: {USUAL_MODEL}, or the first listed)")
     choose = parser.add_mutually_exclusive_group().add_argument
     choose("--whip", metavar="STREAM", help="publish STREAM over WHIP and play it back over WHEP")
     choose("--sdk", action="store_true", help="connect as Decart's SDKs do, at /v1/stream")
     choose(
         "--first-contact",
         action="store_true",
-        help="with Decart's own URL and key: run a few paid sessions to learn how it behaves",
+        help="run a few paid sessions to check how Decart behaves; give Decart's own URL and key",
     )
     add("--json", action="store_true", help="print the report as JSON, and no progress")
     add("--save-frame", type=Path, metavar="FILE", help="write the last returned frame as a PNG")
@@ -45,12 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_seconds,
         default=Options.timeout,
         metavar="SECONDS",
-        help="how long all other steps together may take (default: %(default)s)",
+        help="the time limit for everything except watching (default: %(default)s)",
     )
     add(
         "--remote-media",
         action="store_true",
-        help="let media leave this machine though URL is on loopback, to reach a real provider",
+        help="let video leave this machine; needed when a local proxy uses a real provider",
     )
 
 

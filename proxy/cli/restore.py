@@ -47,7 +47,7 @@ async def restore(config: Config, path: Path) -> tuple[str, Counter[tuple[str, R
     counts: Counter[tuple[str, Result]] = Counter()
     try:
         if path.exists() and not path.is_file():
-            raise UsageError(f"{path} is not a regular file; a backup is read more than once")
+            raise UsageError(f"{path} is not a regular file; save the backup to a file first")
         with path.open("rb") as file:
             total = await _verify(backup := Reader(file, str(path)))
             async with opened(config, "What has been restored stays; run this again") as store:

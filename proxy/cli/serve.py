@@ -13,15 +13,19 @@ from proxy.telemetry import logs
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
-    parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
-    parser.add_argument("--port", type=int, default=8080, help="default: %(default)s")
+    parser.add_argument(
+        "--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--port", type=int, default=8080, help="the port to listen on (default: %(default)s)"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config)
     for key in ("metrics_port", "admin_port"):
         if getattr(config, key) == arguments.port:
-            raise UsageError(f"{key}: must not be the public port")
+            raise UsageError(f"{key}: must differ from --port")
     listener = listen(arguments.host, arguments.port)
     admin = listen(arguments.host, config.admin_port) if config.admin_port else None
     logs.configure(config.log.level)

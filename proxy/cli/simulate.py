@@ -10,8 +10,10 @@ from proxy.server.listener import listen
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("provider", choices=list(PROVIDERS))
-    parser.add_argument("--port", type=int, required=True, help="on 127.0.0.1; 0 picks a free one")
+    parser.add_argument("provider", choices=list(PROVIDERS), help="the provider to simulate")
+    parser.add_argument(
+        "--port", type=int, required=True, help="the port on 127.0.0.1, or 0 for any free one"
+    )
     parser.add_argument(
         "--api-key", default=DEFAULT_API_KEY, help="the key it accepts (default: %(default)s)"
     )

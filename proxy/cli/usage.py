@@ -27,11 +27,15 @@ _OF_A_SESSION = [
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_log_arguments(parser)
     parser.add_argument(
-        "--by", choices=_GROUPS, action="append", default=[], help="group by it; may be repeated"
+        "--by",
+        choices=_GROUPS,
+        action="append",
+        default=[],
+        help="split each tenant's total by this column; may be repeated",
     )
     formats = parser.add_mutually_exclusive_group()
-    formats.add_argument("--csv", action="store_true", help="print CSV, not a table")
-    formats.add_argument("--json", action="store_true", help="print JSON, not a table")
+    formats.add_argument("--csv", action="store_true", help="print CSV instead of a table")
+    formats.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -56,20 +60,27 @@ def run(arguments: argparse.Namespace) -> int:
 
 def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="a log, plain or gzip; - for stdin"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="a log file, plain or gzip, or - for standard input",
     )
     parser.add_argument(
-        "--tenant", action="append", default=[], metavar="NAME", help="only it; may be repeated"
+        "--tenant",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="count only this tenant; may be repeated",
     )
     for flag, name, default in (("--from", "first", date.min), ("--to", "last", date.max)):
-        meaning = f"the {name} UTC day on which a counted session started"
+        meaning = f"the {name} UTC day to count, such as 2026-12-31; sessions count by their start"
         parser.add_argument(
             flag, dest=name, type=_day, default=default, metavar="DAY", help=meaning
         )
     parser.add_argument(
         "--allow-gaps",
         action="store_true",
-        help="exit with 0 even if a record is damaged or missing, or a file has none",
+        help="exit with 0 even if records are damaged or missing",
     )
 
 
@@ -91,11 +102,11 @@ def read_logs(arguments: argparse.Namespace) -> tuple[Totals, int]:
             barren += 1
             _warn(f"{name}: no usage record was found in it")
     if damaged > _SHOWN_WARNINGS:
-        _warn(f"{damaged} lines in all are damaged or stand for missing text")
+        _warn(f"{damaged} lines in all are damaged or report missing text")
     if not (totals.sessions or totals.grants) and barren < len(arguments.files):
         _warn(f"no usage record was found for these days{' and tenants' * bool(arguments.tenant)}")
     if (damaged or barren) and not arguments.allow_gaps:
-        print("error: the totals may be short; --allow-gaps accepts that", file=sys.stderr)
+        print("error: the totals may be too low; pass --allow-gaps to accept them", file=sys.stderr)
         return totals, 1
     return totals, 0
 

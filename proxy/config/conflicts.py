@@ -27,7 +27,9 @@ def between_sections(written: dict[str, Any]) -> Iterator[KeyMistake]:
         users = sum(any(_uses(tenant, way) for way in ways) for tenant in tenants.values())
         may_be_stored = not users and written.get("admin_keys")
         if _is_on(upstream.get("dedicated")) and tenants and users != 1 and not may_be_stored:
-            message = "exactly one tenant may use it; give each tenant a list of upstreams"
+            message = (
+                "exactly one tenant must use a dedicated upstream; set each tenant's upstreams"
+            )
             yield KeyMistake(f"upstreams.{name}.dedicated", message)
     if "admin_port" in written and not written.get("admin_keys"):
         yield KeyMistake("admin_port", "needs admin_keys; `keygen` makes a key")

@@ -35,7 +35,7 @@ def mistakes(upstreams: dict[str, dict[str, Any]], lists: Lists) -> Iterator[Key
 
 def _mismatch(upstream: dict[str, Any], fallback: dict[str, Any]) -> str | None:
     if fallback.get("provider") != upstream.get("provider"):
-        return "has another provider; a fallback is a second account at the same one"
+        return "has a different provider; a fallback must use the same provider"
     wanted, offered = upstream.get("models"), fallback.get("models")
     if not isinstance(offered, dict):
         return None

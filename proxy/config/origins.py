@@ -36,7 +36,7 @@ def _origin(text: str) -> str:
     if text == "*":
         return text
     if text == "null" or text.lower().startswith("file:"):
-        raise ValueError("any site can send the origin null, as files do; only * allows it")
+        raise ValueError("null cannot be listed, because any site can send it; to allow it, use *")
     if _APP.fullmatch(app := text.lower().removesuffix("/")):
         return app
     scheme, wildcard, domain = text.partition("://*.")

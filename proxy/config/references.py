@@ -33,7 +33,7 @@ class References:
         if not isinstance(value, str):
             return value
         if _OTHER_NOTATION.search(_REFERENCE.sub("", value)):
-            self._warn(key, "looks like a variable, but is taken as it stands; write ${NAME}")
+            self._warn(key, "looks like a variable, but is used as plain text; write ${NAME}")
         elif _is_quoted(value):
             self._warn(key, "the quotes around it count as part of the value")
         text = _REFERENCE.sub(lambda found: self._resolve(found, key), value)
@@ -53,7 +53,7 @@ class References:
         if _is_quoted(text):
             self._warn(key, f"the quotes inside {name} count as part of the value")
         elif re.fullmatch(rf"\$({_NAME}|\{{{_NAME}\}}|\({_NAME}\))", text):
-            self._warn(key, f"{name} holds the name of a variable, which is taken as it stands")
+            self._warn(key, f"{name} holds the name of another variable, which is not expanded")
         return text
 
     def _look_up(self, name: str) -> str:

@@ -169,7 +169,9 @@ class JwtConfig(Section):
     @classmethod
     def _not_of_a_pair(cls, secret: SecretStr) -> SecretStr:
         if re.match(r"\s*(-----BEGIN|ssh-)", secret.get_secret_value()):
-            raise ValueError("is a key pair's key; set public_key instead")
+            raise ValueError(
+                "is a public or private key, not a shared secret; set public_key instead"
+            )
         return secret
 
 
@@ -247,11 +249,13 @@ class WebhookConfig(Section):
             if not re.fullmatch(r"[a-z0-9!#$%&'*+.^_`|~-]+", name):
                 raise ValueError("expected header names such as x-api-key")
             if re.fullmatch(_OWN_WEBHOOK_HEADERS, name):
-                raise KeyMistake(written, "the proxy decides this header")
+                raise KeyMistake(written, "the proxy sets this header itself")
             if name in checked:
                 raise KeyMistake(written, "it is given twice")
             if name == "authorization" and url and "@" in urlsplit(url.get_secret_value()).netloc:
-                raise KeyMistake(written, "the user and password in the url already set it")
+                raise KeyMistake(
+                    written, "the user and password in the url already set this header"
+                )
             if not re.fullmatch(r"[ -~]+", value):
                 raise KeyMistake(written, "expected one line of ASCII text")
             checked[name] = SecretStr(value)

@@ -22,7 +22,9 @@ _OFTEN_ALIKE: dict[str, type[Section]] = {"limits": TenantLimits, "streams": Str
 def read_tenant(section: dict[str, Any]) -> TenantConfig:
     """Raises a ValueError that names the keys at fault."""
     if isinstance(jwt := section.get("jwt"), dict) and jwt.get("secret") is not None:
-        raise ValueError("jwt.secret: the store holds no secrets; use jwks_url or public_key")
+        raise ValueError(
+            "jwt.secret: secrets cannot be set through the API; use jwks_url or public_key"
+        )
     checked = {}
     for key in _OFTEN_ALIKE:
         with suppress(ValidationError):  # It comes again below, under its whole key.

@@ -21,7 +21,7 @@ def allowing(origin: str) -> Headers:
 
 def origin_refused(client: Client, origin: str) -> ProxyError:
     client.trace.fields["origin"] = origin[:300]
-    return ProxyError(403, "origin_refused", "This credential is not for that origin.")
+    return ProxyError(403, "origin_refused", "This credential may not be used from that origin.")
 
 
 def is_preflight(client: Client) -> bool:
@@ -52,7 +52,7 @@ def answer_unrouted(client: Client, matches: list[Match]) -> Reply:
     methods = ", ".join(dict.fromkeys([*(match.route.method for match in matches), "OPTIONS"]))
     client.extra_headers = [("allow", methods)]
     if client.method != "OPTIONS":
-        raise ProxyError(405, "method_not_allowed", "This path does not take that method.")
+        raise ProxyError(405, "method_not_allowed", "This path does not allow that HTTP method.")
     client.trace.fields["route"] = "preflight"
     headers = []
     for _, route, _ in matches:

@@ -98,7 +98,7 @@ class Gate:
         ):
             raise forbidden("This account may not use this service.")
         if match.route.creates and caller.credential_id and not self._revocations.is_loaded:
-            message = "Tokens cannot be checked now, as the list of revocations has not been read."
+            message = "The server has not loaded the list of revoked tokens yet. Try again shortly."
             raise ProxyError(503, "storage_unavailable", message, 1)
 
     async def caller_of(self, client: Client, address: str, is_ending: bool = False) -> Caller:
@@ -230,7 +230,9 @@ def credentials_of(client: Client, query_name: str | None = None) -> list[str]:
 
 def _revoked(caller: Caller) -> ProxyError:
     if not caller.issued:
-        return unauthorized("The JWT has been revoked, and has no iat to show that it is newer.")
+        return unauthorized(
+            "The user has been revoked. A JWT issued since then needs an iat claim."
+        )
     return unauthorized("The token has been revoked.")
 
 

@@ -44,7 +44,7 @@ def _template(text: str) -> str:
         raise ValueError("expected a path that starts with / and needs no escaping")
     # Otherwise tenant `a` with stream `b-c` would be tenant `a-b` with stream `c`.
     if re.fullmatch(r"[\w.-]*", parts[2]):
-        raise ValueError("needs a character that no name has, such as / or ~, between the two")
+        raise ValueError("put a separator such as / or ~ between {tenant} and {stream}")
     return text
 
 
@@ -186,10 +186,10 @@ def _caveats(config: WhipConfig, tenant: TenantConfig) -> list[str]:
             "with an estimate; max_session_seconds bounds it"
         )
     if not config.trickle and tenant.limits.has_balances:
-        caveats.append("prepaid cannot be enforced: with trickle off, a client can leave unseen")
+        caveats.append("prepaid cannot be enforced: with trickle off, a client can leave unnoticed")
     if config.api_key and config.base_url.startswith("https:"):
         plain = [host for host in config.allowed_hosts if host.startswith("http:")]
-        caveats += [f"allowed_hosts lets the key travel in the clear to {host}" for host in plain]
+        caveats += [f"allowed_hosts lets the key be sent unencrypted to {host}" for host in plain]
     return caveats
 
 

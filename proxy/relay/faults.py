@@ -27,7 +27,7 @@ _OS_ERROR = re.compile(r"\(os error (\d+)\)$")
 _REASONS = {
     "invalid peer certificate": "CertificateError",
     "dns error": "DNS",
-    "tunnel error": "the egress proxy gave no tunnel",
+    "tunnel error": "the egress proxy did not open a tunnel",
 }
 _UNREADABLE_HEAD = ("stream error detected: unspecific protocol", "header_list_way_too_large")
 

@@ -164,4 +164,4 @@ def open_cursor(cursor: str | None, query: str, length: int) -> Sequence[str | N
             name == query and len(place) == length and all(isinstance(one, str) for one in place)
         ):
             return place
-    raise invalid("The cursor is not one that this query gave.")
+    raise invalid("The cursor does not belong to this query.")

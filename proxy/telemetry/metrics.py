@@ -55,10 +55,10 @@ class Metrics:
         self.refusals = counter("refusals", "Requests refused by the proxy.", "upstream", "cause")
         self.faults = counter("upstream_faults", "Failures of the provider.", "upstream", "kind")
         self.upstream_state = Gauge(
-            "upstream_state", "1 for the state of its account.", ["upstream", "state"], **shared
+            "upstream_state", "1 for the upstream's current state.", ["upstream", "state"], **shared
         )
         self.fallbacks = counter(
-            "fallbacks", "Creates that passed over an account.", "upstream", "cause"
+            "fallbacks", "Creates that skipped an account.", "upstream", "cause"
         )
         self.sessions_started = counter("sessions_started", "Sessions created.", "upstream")
         self.sessions_ended = counter("sessions_ended", "Sessions seen to end.", "upstream")
@@ -69,7 +69,7 @@ class Metrics:
             "generated_seconds", "Seconds of ended sessions, by the provider's count.", "upstream"
         )
         self.sessions_followed = Gauge(
-            "sessions_followed", "Live sessions that this replica answers for.", **shared
+            "sessions_followed", "Live sessions that this replica follows.", **shared
         )
         self.sessions_adopted = counter(
             "sessions_adopted", "Sessions taken over from a dead or draining replica.", "upstream"
@@ -80,7 +80,7 @@ class Metrics:
         self.ends_refused = counter(
             "ends_refused", "Attempts to end a session that the provider refused.", "upstream"
         )
-        self.storage_fallbacks = counter("storage_fallbacks", "Steps that missed the store.")
+        self.storage_fallbacks = counter("storage_fallbacks", "Store operations that failed.")
         self.storage_losses = counter("storage_losses", "Times that the store lost data.")
         self.storage_degraded = Gauge("storage_degraded", "1 while the store is down.", **shared)
         self.open_streams = Gauge("open_streams", "SSE streams and WebSockets.", **shared)

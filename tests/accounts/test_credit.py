@@ -128,7 +128,7 @@ def test_a_prepaid_user_needs_a_name(pair):
     one, _ = pair
     refused = create(one, {"x-api-key": one.token("shop")})
     assert (refused.status_code, refused.json()["type"]) == (403, "credit_exhausted")
-    assert "needs a user" in refused.text
+    assert "must name a user" in refused.text
     with_key = create(one, auth("shop"))
     assert with_key.status_code == 201
     one.http.delete(with_key.headers["location"], headers=auth("shop")).raise_for_status()

@@ -412,8 +412,8 @@ async def test_a_receivers_headers_are_sent_and_never_shown(hooks, receiver, cap
 @pytest.mark.parametrize(
     ("headers", "cause"),
     [
-        ({"Webhook-Id": "MARKED"}, "the proxy decides"),
-        ({"content-length": "1"}, "the proxy decides"),
+        ({"Webhook-Id": "MARKED"}, "the proxy sets this header"),
+        ({"content-length": "1"}, "the proxy sets this header"),
         ({"x-key MARKED": "1"}, "header names"),
         ({"x-key": "MARKED\r\nx-other: 1"}, "one line"),
         ({"x-key": "MARKED é"}, "ASCII"),

@@ -336,14 +336,14 @@ def test_bad_input_is_named(here):
         "/usage?by=upstream": "400 by must be day, user, model or tier",
         "/usage?format=csv&format=json": "400 format is given twice",
         "/usage?tenant=old": "400 The query has an unknown 'tenant'",
-        "/usage?format=csv&limit=5": "400 CSV comes whole",
+        "/usage?format=csv&limit=5": "400 CSV is not paged",
         "/sessions?limit=0": "400 limit must be a whole number from 1 to 1000",
         f"/sessions?limit={'9' * 5000}": "400 limit must be",
         "/sessions?user=": "400 user must be",
         "/sessions?user=%ff": "400 The query is not UTF-8",
         "/sessions?cursor=%C3%A9": "400 cursor must be",
         "/status": "404 There is no such route",
-        "/revocations": "405 This path does not take",
+        "/revocations": "405 This path does not allow",
     }.items():
         assert refusal("GET", path).startswith(expected)
     for body, expected in {

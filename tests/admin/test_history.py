@@ -73,7 +73,7 @@ def test_a_mistaken_query_is_refused_by_name(replicas):
     cursor = replicas[0].read("old", "/sessions", state="ended", limit=1)["next"]
     for tenant, query, cause in [
         ("old", "state=over", "state must be live or ended"),
-        ("old", f"from={days_ago(1)}", "for state=ended"),
+        ("old", f"from={days_ago(1)}", "need state=ended"),
         ("old", f"state=ended&from={days_ago(1)}&to={days_ago(2)}", "later than"),
         ("old", "state=ended&tenant=older", "unknown 'tenant'"),
         ("old", f"state=ended&user=ada&cursor={cursor}", "the same query"),

@@ -145,7 +145,7 @@ async def test_a_csv_past_its_bound_is_refused_and_not_cut(replica, monkeypatch)
         monkeypatch.setattr(usage, "MAX_CSV_BYTES", len(whole))
         assert (await http.get(url)).content == whole
         monkeypatch.setattr(usage, "MAX_CSV_BYTES", len(whole) - 1)
-        assert (await http.get(url)).json()["detail"].startswith("That is over")
+        assert (await http.get(url)).json()["detail"].startswith("The CSV would be over")
 
 
 def test_admin_keys_reload_and_guesses_are_limited(replica):

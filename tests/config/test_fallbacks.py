@@ -32,7 +32,7 @@ MODELS = {"studio": "lucy-2.5", "paint": "lucy-restyle-2"}
         (decart("video"), decart(mount="/b"), "video.fallbacks: is a loop"),
         (decart("spare"), decart("video"), "spare.fallbacks: is a loop"),
         (decart("sprae"), decart(mount="/b"), "video.fallbacks: no upstream is named sprae"),
-        (decart("spare"), PROTOFACE, "video.fallbacks: spare has another provider"),
+        (decart("spare"), PROTOFACE, "video.fallbacks: spare has a different provider"),
         (PROTOFACE | {"fallbacks": ["spare"]}, PROTOFACE, "this provider cannot fall back"),
         (decart("spare", models=MODELS), decart(models={"studio": "x"}), "lacks the model paint"),
         (decart("spare"), decart(models=MODELS), "list models in both"),

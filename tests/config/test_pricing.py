@@ -57,7 +57,7 @@ def test_a_price_that_cannot_apply_is_an_error(load, upstream, pricing, words):
     [
         (DECART | {"follow": False}, "sqlite:///a.db", "enforced: with follow off"),
         (WHIP | {"trickle": False}, "sqlite:///a.db", "enforced: with trickle off"),
-        ({"provider": "mirrorstage"}, "sqlite:///a.db", "ends no paid session"),
+        ({"provider": "mirrorstage"}, "sqlite:///a.db", "does not end paid sessions"),
         (DECART, "memory://", "loses all prepaid credit"),
     ],
 )

@@ -64,7 +64,7 @@ def test_every_mistake_is_reported_in_one_run_and_once(check):
     [
         ("${KEY}", '"MARKED"', "the quotes inside KEY"),
         ("${KEY}", "'MARKED'\r", "the quotes inside KEY"),
-        ("${KEY}", "$MARKED", "name of a variable"),
+        ("${KEY}", "$MARKED", "name of another variable"),
         ("'MARKED'", "", "the quotes around it"),
         ("$MARKED", "", "write ${NAME}"),
         ("$(MARKED)", "", "write ${NAME}"),

@@ -65,7 +65,7 @@ def test_a_users_credentials_go_and_the_next_token_works(proxy, provider):
     assert all(is_revoked(proxy, token) for token in earlier)
     assert not is_revoked(proxy, namesake) and not is_revoked(proxy, key_of("acme"))
     wait_until(lambda: not is_revoked(proxy, signed("two", iat=int(time.time()))), 10)
-    assert "no iat" in create(proxy, signed("two")).text
+    assert "needs an iat" in create(proxy, signed("two")).text
 
 
 def test_a_jwt_from_a_fast_clock_stays_revoked_and_none_is_taken_unchecked(config, provider):

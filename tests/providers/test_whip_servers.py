@@ -141,4 +141,4 @@ def test_behind_a_terminator_the_key_goes_only_to_the_terminator(mocked, inner):
 def test_check_warns_of_a_listed_host_that_gets_the_key_in_the_clear():
     with Mocked(whip={"allowed_hosts": ["http://node.test"]}) as mocked:
         warnings = "\n".join(caveats(load_config(mocked.config_path)))
-    assert "in the clear to http://node.test" in warnings
+    assert "unencrypted to http://node.test" in warnings

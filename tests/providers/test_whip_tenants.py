@@ -186,7 +186,7 @@ def test_openapi_and_the_warnings_of_check(proxy):
     ("settings", "cause"),
     [
         ({"publish_path": "/{stream}/whip"}, "publish_path.*once each"),
-        ({"play_path": "/{tenant}-{stream}"}, "play_path.*between the two"),
+        ({"play_path": "/{tenant}-{stream}"}, "play_path.*put a separator"),
         ({"play_path": "{tenant}/{stream}"}, "play_path.*starts with /"),
         ({"play_path": "/{tenant}/{stream}/{x}"}, "play_path.*no escaping"),
         ({"play_path": "/{tenant}#/{stream}"}, "play_path.*no escaping"),

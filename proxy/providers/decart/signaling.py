@@ -236,7 +236,7 @@ def _caveats(config: DecartConfig, tenant: TenantConfig) -> list[str]:
     unknown = [name for name in tenant.models or [] if config.models and name not in config.models]
     caveats = [f"models lists {name}, which is not a public name there" for name in unknown]
     if (tenant.limits.max_session_seconds or 0) > LONGEST_CAP:
-        caveats.append(f"max_session_seconds acts as {LONGEST_CAP}, the provider's longest cap")
+        caveats.append(f"max_session_seconds is lowered to {LONGEST_CAP}, the provider's maximum")
     return caveats
 
 

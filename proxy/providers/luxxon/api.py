@@ -230,7 +230,7 @@ def refusal(call: Call, answer: Answer) -> Reply:
 
 def _caveats(config: LuxxonConfig, _: TenantConfig) -> list[str]:
     if config.dedicated and not config.workspace_id:
-        return ["without workspace_id, a feed that the key only operates may be recorded as usage"]
+        return ["without workspace_id, a feed that you operate may be wrongly recorded as usage"]
     return []
 
 

@@ -198,9 +198,13 @@ def _caveats(_: MirrorStageConfig, tenant: TenantConfig) -> list[str]:
             "max_session_seconds is not enforced: the client prepays the duration it chooses"
         )
     if limits.budget or limits.per_user.budget:
-        caveats.append("a spent budget refuses creates and extensions, but ends no prepaid session")
+        caveats.append(
+            "a spent budget refuses creates and extensions, but does not end paid sessions"
+        )
     if limits.has_balances:
-        caveats.append("spent credit refuses creates and extensions, but ends no paid session")
+        caveats.append(
+            "spent credit refuses creates and extensions, but does not end paid sessions"
+        )
     return caveats
 
 

@@ -222,7 +222,7 @@ def _public_session(call: Call, resource: Json, session: Session) -> Json:
 
 def _caveats(_: ProtofaceConfig, tenant: TenantConfig) -> list[str]:
     if (tenant.limits.max_session_seconds or 0) > _LONGEST_SESSION:
-        return [f"max_session_seconds acts as {_LONGEST_SESSION}, the provider's longest session"]
+        return [f"max_session_seconds is lowered to {_LONGEST_SESSION}, the provider's maximum"]
     return []
 
 

@@ -6,12 +6,12 @@ from redis import exceptions
 
 _MEANINGS = {
     "BUSY": "another client's script is running",
-    "CLUSTERDOWN": "the cluster does not serve",
+    "CLUSTERDOWN": "the cluster is down",
     "LOADING": "Redis is loading its data",
     "MASTERDOWN": "this replica has lost its master",
     "MISCONF": "Redis cannot save to its disk, and so refuses writes",
     "NOAUTH": "the login is missing or wrong",
-    "NOPERM": "the login lacks a command or a key that the proxy needs",
+    "NOPERM": "the Redis user may not use a command or key that the proxy needs",
     "NOREPLICAS": "Redis has fewer replicas than min-replicas-to-write",
     "OOM": "Redis has reached maxmemory",
     "READONLY": "this is a replica, not the master",
