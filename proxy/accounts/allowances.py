@@ -46,14 +46,14 @@ def drawn(live: LiveSession, now: float, ahead: float = 0) -> int:
     return credits_of(live.facts, max(seconds_so_far(live, now), 0.001) + ahead)
 
 
-def at_worst(balance: Balance) -> Standing:
+def worst_case(balance: Balance) -> Standing:
     """From the store's sums alone, as if every live session had the highest price."""
     seconds = balance.live_seconds + balance.live * balance.round_up_seconds
     left = balance.granted - balance.charged - balance.rate * seconds
     return Standing(left, balance.rate * balance.live, inf if balance.live else None)
 
 
-def exactly(balance: Balance, sessions: Sequence[LiveSession], now: float) -> Standing:
+def exact(balance: Balance, sessions: Sequence[LiveSession], now: float) -> Standing:
     left = balance.granted - balance.charged - sum(drawn(live, now) for live in sessions)
     pace, next_steps, pauses = 0, 0, [inf]
     steady: list[Facts] = []

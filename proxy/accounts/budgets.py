@@ -1,8 +1,8 @@
 """Holds tenants and users to their allowances: budgets, and prepaid balances.
 
-A session counts wholly for the period in which it started, as on the invoice. Nothing ticks: the
-store can say at once the most that an account can have spent by now, and whoever changes its
-number of live sessions works out when to ask again.
+A session counts wholly for the period in which it started, as on the invoice. No counter is
+updated as time passes. The store computes an upper bound of what an account has spent, and the
+replica that starts or ends one of its sessions schedules the next check.
 """
 
 import asyncio
@@ -96,7 +96,7 @@ class Budgets:
     async def reserve_first_step(
         self, tenant: str, user: str | None, terms: Terms, reservation: Reservation, seconds: float
     ) -> None:
-        """A session that is rounded up owes a whole step at once, so parallel creates take turns.
+        """A rounded-up session costs a whole step at once, so parallel creates must reserve it.
 
         Each holds a slot until the store counts its session, and there is one for each step left.
         """
@@ -138,10 +138,10 @@ class Budgets:
         for account, balance in zip(
             accounts, await self._store.balances(accounts, now), strict=True
         ):
-            standing = allowances.at_worst(balance)
+            standing = allowances.worst_case(balance)
             if balance.live and seconds_for(standing.left, terms) < _NEARLY_SPENT_SECONDS:
                 with suppress(StoreDown):
-                    standing = allowances.exactly(*await self._with_live(account, balance), now)
+                    standing = allowances.exact(*await self._with_live(account, balance), now)
             found[account] = seconds_for(standing.left, terms)
             if found[account] < LEAST_SECONDS:
                 raise _no_credit(account)
@@ -162,7 +162,7 @@ class Budgets:
         return None
 
     async def used_up(self, sessions: Collection[Facts]) -> list[tuple[Facts, str]]:
-        """Those that have an allowance which closed sessions alone have spent, and the reason."""
+        """The sessions whose budget or balance is spent by closed sessions alone, and why."""
         own = {facts: self._of_session(facts) for facts in sessions}
         every = [*{account: one for its in own.values() for account, one in its.items()}.items()]
         spent = {}
@@ -238,10 +238,10 @@ class Budgets:
         return Standing(1000 * left, 1000 * spend.live, pause, to_end)
 
     async def _look_at_balance(self, account: Account, watch: _Watch, bound: Balance) -> Standing:
-        standing = allowances.at_worst(_funded(watch, bound))
+        standing = allowances.worst_case(_funded(watch, bound))
         if bound.live and standing.left <= standing.pace * 2 * _LONGEST_PAUSE:
             balance, sessions = await self._with_live(account, bound)
-            return allowances.exactly(_funded(watch, balance), sessions, time.time())
+            return allowances.exact(_funded(watch, balance), sessions, time.time())
         return standing
 
     async def _notice_loaded_usage(self) -> None:

@@ -27,7 +27,7 @@ _LONGEST_ENTRY = 256 * 1024 * 1024  # Some exports are a single document.
 _OTHER_ARCHIVES = (b"PK\x03\x04", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh9")
 _OPENS_DOCUMENT = re.compile(r'[\ufeff\x1e\s,]*(?:\[\s*)*(?:\{\s*$|\{\s*".*[,{\[]\s*$)')
 _BETWEEN_DOCUMENTS = re.compile(r"[\s,\]\x1e]*")
-_WORTH_PARSING = re.compile("usage|webhook_delivered|blob|Suppressed")  # YAML is slow to parse.
+_MAY_HOLD_RECORD = re.compile("usage|webhook_delivered|blob|Suppressed")  # YAML is slow to parse.
 _DECODER = json.JSONDecoder()
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 
@@ -118,7 +118,7 @@ def _yaml_documents(lines: Lines) -> Entries:
             held.append(line)
             size += len(line)
             continue
-        if _WORTH_PARSING.search(text := "".join(held)):
+        if _MAY_HOLD_RECORD.search(text := "".join(held)):
             try:
                 yield first, yaml.safe_load(text)
             except (yaml.YAMLError, ValueError, RecursionError):

@@ -1,7 +1,7 @@
 """What collectors put around a program's line.
 
 Only these are taken off. A record with any other text around it is being quoted by some program,
-perhaps from a stranger's request, and must not count.
+perhaps from an untrusted request, and must not count.
 """
 
 import re
@@ -126,7 +126,7 @@ def maybe_gap(line: str | dict[str, Any]) -> str | None:
 
 
 def is_a_programs_line(document: dict[str, Any]) -> bool:
-    """Its fields, `message` among them, may hold anything that a stranger has sent."""
+    """Its fields, `message` among them, may hold anything that a client has sent."""
     if _LOGGERS_KEYS.isdisjoint(document):
         return isinstance(document.get("event"), str)
     # Some collectors add a level of their own.

@@ -29,7 +29,7 @@ def exact(bound: Spend, sessions: list[LiveSession], now: float) -> Spend:
 
 
 def reached(budget: Budget, spend: Spend) -> int:
-    """The highest threshold. A rest that admits no session counts as spent."""
+    """The highest threshold reached. A remainder too small for a session counts as spent."""
     if not spend.live and budget.seconds - spend.seconds < LEAST_SECONDS:
         return THRESHOLDS[-1]
     passed = (one for one in THRESHOLDS if spend.seconds * 100 >= budget.seconds * one)

@@ -48,10 +48,10 @@ class Reservation:
         return cap
 
     async def take(self, seconds: float, check: Callable[[list[str]], Awaitable[None]]) -> None:
-        """0 seconds only looks. Before a refusal, `check` gets ids of sessions that may be over."""
+        """0 seconds is a dry run. Before a refusal, `check` gets sessions that may have ended."""
         caps, checked = self._caps, set()
         while caps and (full := await self._store.reserve(self.name, caps, seconds)):
-            if await self.is_replay():  # Its twin has just succeeded.
+            if await self.is_replay():  # An identical create has just succeeded.
                 return
             if full in checked:
                 kind = self._capped[full].kind
@@ -82,7 +82,7 @@ class Reservation:
             await self._store.reserve(self.name, self._caps | self._credit, seconds)
 
     async def mark_sent(self, seconds: float) -> None:
-        """A twin that fails must not free the slot of the create that is still in flight."""
+        """A duplicate that fails must not free the slot of the create that is still in flight."""
         if self.replay_key:
             self._is_first = not await self._store.write_note(f"sent:{self.name}", "1", seconds)
 

@@ -90,7 +90,7 @@ def _in_logged_order(session: Session) -> list[ClosedSession]:
 def _backdated(
     first: ClosedSession, time: float, later: Iterable[ClosedSession]
 ) -> list[ClosedSession]:
-    """Later figures get stamps that rise with their worth, so that two loads' figures merge."""
+    """Later figures get stamps that rise with their precedence, so that two loads can merge."""
     stamp = round(time * 1000) - _BACKDATED_MILLISECONDS
     figures = [replace(first, stamp=stamp)]
     for figure in later:

@@ -55,7 +55,7 @@ class Session:
 
     @property
     def closed(self) -> ClosedSession | None:
-        """The worthiest figure, as the store would have it."""
+        """The figure with the highest precedence, as the store would have it."""
         if not self.figures:
             return None
         best = max(self.figures, key=lambda figure: figure.worth)

@@ -82,7 +82,7 @@ class Call:
     def scopes(self) -> list[Scope]:
         """Everyone whose limits it counts against."""
         caller, upstream = self.caller, self.upstream
-        # Neither strangers nor routes that stay local may use up the provider's allowance.
+        # Anonymous callers and local routes must not use up the upstream's limits.
         is_shared = not self.route.local and caller.kind != "public"
         shared = (upstream.name, upstream.config.limits) if is_shared else None
         return scopes(caller.tenant, caller.config.limits, caller.user, shared)
@@ -219,13 +219,13 @@ class Call:
         return json_reply(answer.status, document, from_provider(answer.headers))
 
     def relay(self, answer: Answer) -> Reply:
-        """The answer as it is, but for the white label."""
+        """The provider's answer, unchanged except that the provider is hidden."""
         if not answer.body:
             return Reply(answer.status, from_provider(answer.headers))
         return self.reply(answer, self.scrub(answer.json()))
 
     def error_document(self, answer: Answer) -> Json:
-        """An error answer's JSON. A page from the provider's gateway gives way to our own."""
+        """An error answer's JSON. A page from the provider's gateway is replaced by our own."""
         try:
             return parse_object(answer.body)
         except ValueError:

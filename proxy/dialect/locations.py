@@ -1,4 +1,4 @@
-"""Where a media server's `Location` leads. Behind a TLS terminator, it may not know itself."""
+"""Resolves a media server's `Location`, which is often wrong behind a TLS terminator."""
 
 from ipaddress import ip_address
 from urllib.parse import urljoin, urlsplit
@@ -24,7 +24,7 @@ def resolve(location: str, asked: str, base_url: str, allowed: list[str | None])
 
 
 def _from_outside(url: str, asked: str, allowed: list[str | None]) -> str:
-    """An address that only the terminator can use gives way to the terminator's own."""
+    """Replaces an internal address with the public address of the TLS terminator."""
     given, outer = urlsplit(url), urlsplit(asked)
     if is_among(secure := given._replace(scheme="https").geturl(), allowed):
         return secure
@@ -43,7 +43,7 @@ def _is_inner(host: str) -> bool:
 
 
 def _under_prefix(url: str, asked: str, base_url: str) -> str:
-    """A server that repeats the endpoint's path without that of `base_url` has never seen it."""
+    """Puts back the path prefix of `base_url`, if a gateway hid that from the server."""
     if not asked.startswith(base_url + "/") or url.startswith(base_url + "/"):
         return url
     origin, endpoint = origin_of(base_url) or "", asked.removeprefix(base_url).partition("?")[0]

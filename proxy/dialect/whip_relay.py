@@ -139,7 +139,7 @@ class Relay:
         return True
 
     def _send(self, forward: Forward) -> Generator[Forward, Answer, Answer]:
-        """Follows redirects, whose targets need the same mending as a session's URL."""
+        """Follows redirects, whose targets need the same corrections as a session's URL."""
         forward = replace(forward, expects=forward.expects + _REDIRECTS)
         for _ in range(_MAX_REDIRECTS + 1):
             if (answer := (yield forward)).status not in _REDIRECTS:
@@ -183,7 +183,7 @@ def _is_sdp(answer: Answer) -> bool:
 
 
 def refusal(call: Call, answer: Answer) -> Reply:
-    """Media servers word their errors freely, so only the status crosses."""
+    """Media servers word their errors freely, so only the status is passed on."""
     if answer.status in (401, 402, 403):
         raise refused()
     return call.reply(answer, call.neutral_error(answer.status, _MEANINGS.get(answer.status)))

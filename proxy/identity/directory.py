@@ -77,5 +77,5 @@ class Directory:
             return whole
         return Caller("login", whole.tenant, whole.config, identity.user, issued=time.time())
 
-    def stranger(self, network: str) -> Caller:
+    def anonymous(self, network: str) -> Caller:
         return Caller("public", "", _PUBLIC, network)

@@ -26,7 +26,7 @@ from proxy.relay.client import Client
 from proxy.relay.forwarded import network_of
 
 _MAX_CREDENTIALS = 4  # In one request, as each may cost a signature check.
-_WATCHED_NETWORKS = 50_000  # In this process alone, so that strangers never reach the store.
+_WATCHED_NETWORKS = 50_000  # In this process alone, so that bad keys never reach the store.
 _SPREAD_SECONDS = 2  # How long a revocation takes to reach every replica.
 
 
@@ -71,7 +71,7 @@ class Gate:
                 caller = await self._caller(client, route.key_in_query)
                 return self._with_session(self._revocations.dated(caller), match)
             if not route.ticket:
-                return Visit(self._directory.stranger(network_of(address)))
+                return Visit(self._directory.anonymous(network_of(address)))
             if "ticket" in match.params:
                 raise no_such_session()
             if "id" in match.params:

@@ -35,7 +35,7 @@ class Limiter:
 
     def share_among(self, tenants: int) -> None:
         for pool in (self._streams, self._requests, self.memory):
-            pool.has_rivals = tenants > 1
+            pool.is_multi_tenant = tenants > 1
 
     async def admit(self, call: Call, client: Client) -> None:
         """Counts the request, and only then reads its body."""

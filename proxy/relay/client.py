@@ -98,7 +98,7 @@ class Client:
             self._next_message.cancel()
 
     async def read(self, limit: int, seconds: float, memory: Pool, owner: Owner) -> Body:
-        """Reads the body, paying for it from `memory` before it is buffered."""
+        """Reads the body. Its size is reserved from `memory` before it is buffered."""
         start = perf_counter()
         try:
             if BODY_HAS_ARRIVED in self.scope.get("state", ()):

@@ -116,7 +116,7 @@ def _first(entries: list[str]) -> str:
 
 
 def _elements(headers: Mapping[str, str]) -> list[dict[str, str]]:
-    """RFC 7239's Forwarded. Quotes hide no comma, or a client's could swallow a gateway's word."""
+    """RFC 7239's Forwarded. Quotes hide no comma, or a client's could swallow a gateway's item."""
     return [
         {name.lower(): value for name, value in _PAIR.findall(element[:1000])}
         for element in _entries(headers, "forwarded")

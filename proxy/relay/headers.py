@@ -1,4 +1,4 @@
-"""Headers cross by allow-list, both ways."""
+"""Only headers on an allow-list are passed on, in either direction."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Pays for a WebSocket's large messages from the pool of memory, as their bytes arrive."""
+"""Reserves memory from the pool for a WebSocket's large messages, as their bytes arrive."""
 
 from collections import deque
 
@@ -18,7 +18,7 @@ class Intake:
         self._arriving = 0
         self._waiting: deque[int] = deque()  # The sizes of whole messages.
         self._held = 0  # Their sum.
-        self._paid = 0
+        self._reserved = 0
 
     @property
     def is_inside_message(self) -> bool:
@@ -30,9 +30,9 @@ class Intake:
         try:
             if self._arriving > self._limit:
                 raise too_large(self._limit)
-            if not self.refusal and (more := self._owed() - self._paid) > 0:
+            if not self.refusal and (more := self._needed() - self._reserved) > 0:
                 self._memory.take(self._owner, more)
-                self._paid += more
+                self._reserved += more
         except ProxyError as refusal:
             self.refusal = refusal.with_traceback(None)
         return self.refusal is None
@@ -47,18 +47,18 @@ class Intake:
     def is_done_with_message(self) -> None:
         if self._waiting:
             self._held -= self._waiting.popleft()
-            self._give_back(max(0, self._paid - self._owed()))
+            self._give_back(max(0, self._reserved - self._needed()))
 
     def close(self) -> None:
         self.refusal = self.refusal or ClientLeft()
-        self._give_back(self._paid)
+        self._give_back(self._reserved)
 
-    def _owed(self) -> int:
+    def _needed(self) -> int:
         return max(0, self._arriving + self._held - FREE_BYTES)
 
     def _give_back(self, amount: int) -> None:
         self._memory.give_back(self._owner, amount)
-        self._paid -= amount
+        self._reserved -= amount
 
 
 def too_large(limit: int) -> ProxyError:

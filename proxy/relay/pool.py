@@ -17,12 +17,12 @@ class Pool:
         self._name = name
         self._total = total
         self._little = little
-        self.has_rivals = tenants > 1
+        self.is_multi_tenant = tenants > 1
         self._held: dict[Owner, int] = {}
 
     def take(self, owner: Owner, amount: int) -> None:
         free = self._total - self.used - amount
-        by_tenant = self._held.get((owner[0], None), 0) + amount if self.has_rivals else 0
+        by_tenant = self._held.get((owner[0], None), 0) + amount if self.is_multi_tenant else 0
         by_user = 0 if owner[1] is None else self._held.get(owner, 0) + amount
         if (
             free < 0

@@ -26,14 +26,14 @@ def check_is_stream(response: httpx.Response) -> None:
 class EventSink:
     """A client's stream. Its own task waits in it, and any task may write to it."""
 
-    __slots__ = ("_gap", "_nap", "_spoke", "_stall", "client", "has_left", "is_released")
+    __slots__ = ("_alarm", "_gap", "_stall", "_wrote_at", "client", "has_left", "is_released")
 
     def __init__(self, client: Client, heartbeat_seconds: float, stall_seconds: float) -> None:
         self.client = client
         self.has_left = self.is_released = False
         self._gap, self._stall = heartbeat_seconds, stall_seconds
-        self._spoke = monotonic()
-        self._nap: Alarm | None = None
+        self._wrote_at = monotonic()
+        self._alarm: Alarm | None = None
 
     async def begin(self) -> None:
         if not self.client.status:
@@ -42,10 +42,10 @@ class EventSink:
             await self.write(_HEARTBEAT)
 
     async def write(self, chunk: bytes) -> None:
-        """A client that does not read is let go, or it could hold up the meter."""
-        self._spoke = monotonic()
-        if self._nap:
-            self._nap.due = self._spoke + self._gap
+        """A client that does not read is dropped, or it could delay the counting of usage."""
+        self._wrote_at = monotonic()
+        if self._alarm:
+            self._alarm.due = self._wrote_at + self._gap
         try:
             with Alarm(2 * self._stall):  # After the server's own bound, if any.
                 await self.client.write(chunk)
@@ -57,20 +57,20 @@ class EventSink:
         """Sends heartbeats until the client leaves, or is released."""
         while not (self.is_released or self.has_left):
             try:
-                with Alarm(self._spoke + self._gap - monotonic()) as self._nap:
+                with Alarm(self._wrote_at + self._gap - monotonic()) as self._alarm:
                     self.has_left = (await self.client.receive())["type"] == "http.disconnect"
             except TimeoutError:
-                self._nap = None
-                if not self.is_released and monotonic() >= self._spoke + self._gap:
-                    self._spoke = monotonic()
+                self._alarm = None
+                if not self.is_released and monotonic() >= self._wrote_at + self._gap:
+                    self._wrote_at = monotonic()
                     if self.client.status:
                         await self.write(_HEARTBEAT)
             finally:
-                self._nap = None
+                self._alarm = None
 
     def release(self) -> None:
-        if self._nap:
-            self._nap.restart(0)
+        if self._alarm:
+            self._alarm.restart(0)
         self.is_released = True
 
     async def finish(self, *, is_complete: bool) -> None:

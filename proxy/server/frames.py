@@ -18,7 +18,7 @@ class BoundedFrames(WebSocketsSansIOProtocol):
     """
 
     _bytes_after_close = 0
-    _is_deaf = False
+    _is_discarding = False
 
     @property
     def _intake(self) -> Intake | None:
@@ -65,26 +65,26 @@ class BoundedFrames(WebSocketsSansIOProtocol):
     async def send(self, message: Any) -> None:
         await super().send(message)
         if self.close_sent:
-            self._let_go()
+            self._drop_partial_message()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self._let_go()
+        self._drop_partial_message()
 
-    def _let_go(self) -> None:
+    def _drop_partial_message(self) -> None:
         """Drops half a message, which would otherwise last as long as the app or the connection."""
         if (intake := self._intake) and intake.is_inside_message:
-            self._turn_deaf()
+            self._start_discarding()
 
     def _receive_after_close(self, data: bytes) -> None:
-        """Hanging up on a client that still sends would be a reset, and lose it our last words."""
+        """Closing while the client still sends would be a reset, which loses our close frame."""
         self._bytes_after_close += len(data)
         if self._bytes_after_close > FREE_BYTES:
-            self._turn_deaf()
-        if not self._is_deaf:
+            self._start_discarding()
+        if not self._is_discarding:
             super().data_received(data)
 
-    def _turn_deaf(self) -> None:
-        if not self._is_deaf:
-            self._is_deaf, self.frames = True, []
+    def _start_discarding(self) -> None:
+        if not self._is_discarding:
+            self._is_discarding, self.frames = True, []
             self.conn.receive_eof()  # Drops what the parser holds.

@@ -93,7 +93,7 @@ class Server(uvicorn.Server):
         self.server_state.lame_duck = True
         for connection in self.server_state.connections:
             connection.retire(within=0)
-        await self._serve_on(self.service.config.shutdown_delay_seconds)
+        await self._keep_serving(self.service.config.shutdown_delay_seconds)
         await self.service.sessions.drain()
         await self._stop_listening(sockets or [])
         await self._close_socket_sessions()
@@ -107,7 +107,7 @@ class Server(uvicorn.Server):
         log.info("stopped")
 
     async def _stop_listening(self, sockets: list[socket.socket]) -> None:
-        """Serves whoever has connected, where uvicorn would hang up on those not yet heard.
+        """Serves whoever has connected, even those that have sent no request yet.
 
         A gateway takes a refused connection elsewhere, but cannot repeat a POST that it has sent.
         """
@@ -117,7 +117,7 @@ class Server(uvicorn.Server):
         for server in self.servers:
             server.close()
         connections = self.server_state.connections
-        await self._serve_on(
+        await self._keep_serving(
             _LAST_CALL_SECONDS,
             until=lambda: all(getattr(connection, "cycle", True) for connection in connections),
         )
@@ -126,12 +126,16 @@ class Server(uvicorn.Server):
         """No other replica can take them over, so they get their time and are then settled."""
         sockets = self.service.sockets
         if sockets:
-            await self._serve_on(self.service.config.shutdown_socket_seconds, lambda: not sockets)
+            await self._keep_serving(
+                self.service.config.shutdown_socket_seconds, lambda: not sockets
+            )
         sockets.close()
         if sockets:
-            await self._serve_on(FIGURE_SECONDS + CLOSE_SECONDS, until=lambda: not sockets)
+            await self._keep_serving(FIGURE_SECONDS + CLOSE_SECONDS, until=lambda: not sockets)
 
-    async def _serve_on(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
+    async def _keep_serving(
+        self, seconds: float, until: Callable[[], bool] = lambda: False
+    ) -> None:
         deadline = monotonic() + seconds
         while monotonic() < deadline and not self.force_exit:
             await asyncio.sleep(0.05)

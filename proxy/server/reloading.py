@@ -19,7 +19,7 @@ from proxy.telemetry.logs import log, where
 from proxy.telemetry.metrics import Metrics
 
 POLL_SECONDS = 0.5
-# Half a file can be valid, and would end the other half's sessions. So it must lie still first.
+# A half-written file can be valid, and would end sessions. So it must stay unchanged this long.
 SETTLE_SECONDS = 2
 
 NEED_A_RESTART = (

@@ -44,7 +44,7 @@ class Access:
         return (facts.tenant, credential.key_id) in self._tenants.by_key_id
 
     def _is_withdrawn(self, name: str, credential: Credential, begun: float) -> bool:
-        """Of a credential that is not known, whether that is more than a gap in our knowledge."""
+        """Whether an unknown credential was removed, rather than not yet read by this replica."""
         tenants = self._tenants
         if not (stored := tenants.stored(name)):
             return (name in tenants or tenants.is_whole) and not self.may_be_new(begun)

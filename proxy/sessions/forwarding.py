@@ -35,7 +35,7 @@ class Forwarder:
     def __init__(self, transport: httpx.AsyncBaseTransport | None) -> None:
         self._transport = transport
         self._tasks = Tasks()
-        self._by_way_out: dict[object, UpstreamClient] = {}
+        self._by_egress: dict[object, UpstreamClient] = {}
         self.clients: dict[str, UpstreamClient] = {}  # Those of removed upstreams stay.
 
     def configure(self, config: Config, sealer: Sealer) -> None:
@@ -46,9 +46,9 @@ class Forwarder:
 
     async def close(self) -> None:
         await self._tasks.cancel()
-        for client in self._by_way_out.values():
+        for client in self._by_egress.values():
             await client.close()
-        self._by_way_out.clear()
+        self._by_egress.clear()
 
     async def perform(
         self, call: Call, exchange: Exchange, seconds: float, outcomes: list[Outcome]
@@ -125,12 +125,12 @@ class Forwarder:
         )
 
     def _client(self, egress: Egress, http2: bool) -> UpstreamClient:
-        # A reload keeps the connections, unless their way out or their authorities have changed.
-        way_out = egress, http2, egress.ca_file and Path(egress.ca_file).read_bytes()
-        if way_out not in self._by_way_out:
+        # A reload keeps the connections, unless their proxy or their CA certificates have changed.
+        key = egress, http2, egress.ca_file and Path(egress.ca_file).read_bytes()
+        if key not in self._by_egress:
             client = UpstreamClient(egress, http2=http2, transport=self._transport)
-            self._by_way_out[way_out] = client
-        return self._by_way_out[way_out]
+            self._by_egress[key] = client
+        return self._by_egress[key]
 
 
 def refuse(
@@ -153,7 +153,7 @@ def refuse(
 
 
 def interpret(read: Callable[[_In], _Out], message: _In) -> _Out:
-    """Handlers take the provider's documents to be as its contract says. This is for the rest."""
+    """Handlers assume that documents follow the provider's contract. Others become a 502."""
     try:
         return read(message)
     except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -6,21 +6,21 @@ from time import monotonic, time
 from proxy.store.interface import FRESH_SECONDS
 from proxy.store.records import Pulse
 
-_REJOIN_SECONDS = 2  # After an outage every heartbeat is stale, and the living need a moment.
+_REJOIN_SECONDS = 2  # After an outage every heartbeat is stale, so replicas get time to rejoin.
 
 
 class Peers:
     def __init__(self) -> None:
         self.serving: frozenset[str] = frozenset()  # Not the draining ones.
         self._living: frozenset[str] = frozenset()
-        self._updated = self._doubted = self._current_from = -math.inf
+        self._updated = self._stale_at = self._current_from = -math.inf
 
     def update(self, pulse: Pulse) -> None:
         self.serving, self._living, self._updated = pulse.peers, pulse.living, monotonic()
 
-    def doubt(self) -> None:
+    def mark_stale(self) -> None:
         """The store is down or behind, so its heartbeats do not show who has lived."""
-        self._doubted = monotonic()
+        self._stale_at = monotonic()
         self.wait_for_others()
 
     def wait_for_others(self) -> None:
@@ -42,4 +42,4 @@ class Peers:
         if last_beat is None:
             return monotonic()
         # A heartbeat may be stored late, and none is stored while the store is down.
-        return max(monotonic() + last_beat - time() + _REJOIN_SECONDS, self._doubted)
+        return max(monotonic() + last_beat - time() + _REJOIN_SECONDS, self._stale_at)

@@ -47,7 +47,7 @@ class Recovery:
         self._clock_offset = time.time() - monotonic()
 
     def note_outage(self, *, has_lost_data: bool = False) -> None:
-        self._peers.doubt()
+        self._peers.mark_stale()
         self._enter_all_at = 0
         self._has_lost_data |= has_lost_data
 

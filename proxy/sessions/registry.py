@@ -58,10 +58,10 @@ class SessionRegistry:
                 self._take_place(tracked)
 
     def share_among(self, tenants: int) -> None:
-        self.places.has_rivals = open_files.sessions.has_rivals = tenants > 1
+        self.places.is_multi_tenant = open_files.sessions.is_multi_tenant = tenants > 1
 
     def accounts_with(self, upstreams: dict[str, Upstream]) -> list[str]:
-        """Those that may be paying for another's session, whatever `fallbacks` says by now."""
+        """Upstreams that may be paying for another's session, even if `fallbacks` has changed."""
         known = self.upstreams | upstreams
         names = [name for name, upstream in known.items() if upstream.config.can_fall_back]
         return names if len(names) > 1 else []
@@ -129,7 +129,7 @@ class SessionRegistry:
         return bool(self._files.get(name))
 
     def is_settled(self, name: str) -> bool:
-        """Whether a call on it needs no word with the store, which is known to have it."""
+        """Whether the store is known to have the session, so that a call needs no look-up."""
         return name in self._settled
 
     def mark_settled(self, name: str) -> None:

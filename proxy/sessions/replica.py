@@ -1,4 +1,4 @@
-"""This replica among the others: its heartbeat, their orders, and the sessions of the dead."""
+"""This replica's background work: its heartbeat, orders from others, and periodic checks."""
 
 import asyncio
 from collections import deque
@@ -137,7 +137,7 @@ class Replica:
             self.runner.post(tracked, on.Draining())
 
     async def stop(self) -> None:
-        """Reads on until the others have taken over, so that no session's end goes unheard."""
+        """Reads on until the others have taken over, so that no session's end is missed."""
         streams = self.streams
         streams.drain()
         deadline = patience = monotonic() + _HANDOVER_SECONDS

@@ -1,4 +1,4 @@
-"""The books: one typed interface, with SQLite and Redis behind it."""
+"""The store of sessions, usage and limits: one typed interface, with SQLite or Redis behind it."""
 
 from proxy.config.schema import Config
 from proxy.config.storage import RedisAddress

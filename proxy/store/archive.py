@@ -31,4 +31,4 @@ class Archive(Backend, Protocol):
         """Each receiver's, from the oldest. Unlike `due`, it does not delay them."""
 
     async def restore_charge(self, item: SessionCharge) -> bool:
-        """Takes it unless the store has as good a one, or has closed the session without one."""
+        """Skips it if the stored charge is as good, or the session was closed with no charge."""

@@ -1,4 +1,4 @@
-"""What the fallback needs from a kind of store."""
+"""What `Fallback` needs from the SQLite and Redis stores that it wraps."""
 
 from typing import Protocol
 

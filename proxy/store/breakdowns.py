@@ -69,7 +69,9 @@ class _Cells:
         self, store: Breakdowns, tenant: str, periods: list[str], by_user: bool, after: str
     ) -> None:
         self._store, self._tenant, self._by_user = store, tenant, by_user
-        self._unread = [(after, period) for period in periods]  # A heap, by where each goes on.
+        self._unread = [
+            (after, period) for period in periods
+        ]  # A heap, by the label at which each resumes.
         self._read: list[_Cell] = []  # A heap.
 
     async def of_next_user(self) -> list[_Cell]:

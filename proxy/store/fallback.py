@@ -33,14 +33,17 @@ from proxy.telemetry.metrics import Metrics
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _RETRY_SECONDS = 0.5
-_OWED_STEPS = 10_000
-_OWED_AT_ONCE = 100
+_MAX_PENDING = 10_000
+_REPLAY_BATCH = 100
 _KNOWN_SPENDS = 20_000
 
 
 class Fallback:
-    """Passes steps to the store while it answers. In an outage a stand-in in memory takes those
-    that cannot wait, and the store hears of them before anything else when it is back."""
+    """Wraps a store, so that the proxy keeps serving while that is down.
+
+    In an outage, the calls that cannot wait go to a stand-in in memory. Their writes are queued,
+    and are replayed to the store before any other call when it is back.
+    """
 
     def __init__(self, store: Backend, config: Config, metrics: Metrics) -> None:
         self._store = store
@@ -49,8 +52,8 @@ class Fallback:
         self._stand_in = SqliteStore(None, config.usage_retention_days)
         self._is_down = False
         self._recovery: asyncio.Task[None] | None = None
-        self._owed: deque[Callable[[], Awaitable[object]]] = deque()
-        self._forgotten = 0
+        self._pending: deque[Callable[[], Awaitable[object]]] = deque()
+        self._dropped = 0
         self._spends: OrderedDict[Account, Spend] = OrderedDict()
         self._balances: OrderedDict[Account, Balance] = OrderedDict()
 
@@ -95,7 +98,7 @@ class Fallback:
             await asyncio.wait([self._recovery])
             self._recovery = None
         await self._store.stop()
-        if lost := len(self._owed) + self._forgotten:
+        if lost := len(self._pending) + self._dropped:
             log.error("storage_changes_lost", count=lost)
 
     async def count(self, quotas: Sequence[Quota]) -> list[Window] | None:
@@ -116,20 +119,22 @@ class Fallback:
             return await self._try(self._store.reserve, reservation, caps, seconds)
         except StoreDown:
             if was_up:  # It may have gone through, with only the answer lost.
-                self._owe(self._store.release, reservation, list(caps))
+                self._defer(self._store.release, reservation, list(caps))
             if self._refuses:
                 raise
             return await self._stand_in.reserve(reservation, caps, seconds)
 
     async def release(self, holder: str, scopes: Sequence[str]) -> None:
         if scopes:
-            await self._keep(lambda store: store.release(holder, scopes))
+            await self._write_or_defer(lambda store: store.release(holder, scopes))
 
     async def hold(
         self, session: str, public_id: str, scopes: Sequence[str], instead_of: str
     ) -> None:
         if scopes:
-            await self._keep(lambda store: store.hold(session, public_id, scopes, instead_of))
+            await self._write_or_defer(
+                lambda store: store.hold(session, public_id, scopes, instead_of)
+            )
 
     async def suspects(self, scope: str, most: int) -> list[str]:
         with suppress(StoreDown):
@@ -142,14 +147,14 @@ class Fallback:
         return await self._stand_in.read_note(name)
 
     async def write_note(self, name: str, text: str, seconds: float) -> str | None:
-        return await self._keep(lambda store: store.write_note(name, text, seconds))
+        return await self._write_or_defer(lambda store: store.write_note(name, text, seconds))
 
     async def post(self, messages: Sequence[Message], once: str | None = None) -> bool:
         with suppress(StoreDown):
             return await self._try(self._store.post, messages, once)
         if once is not None and await self._stand_in.write_note(f"once:{once}", "1", ONCE_SECONDS):
             return False
-        self._owe(self._store.post, messages, once)
+        self._defer(self._store.post, messages, once)
         return True
 
     async def enter(
@@ -219,7 +224,7 @@ class Fallback:
         return _remember(self._spends, accounts, spends)
 
     async def balances(self, accounts: Sequence[Account], now: float) -> list[Balance]:
-        """In an outage it is like `spend`, but one that was never read is not taken for 0."""
+        """In an outage it works like `spend`, but raises for a balance that it has never read."""
         try:
             balances = await self._try(self._store.balances, accounts, now)
         except StoreDown:
@@ -248,19 +253,19 @@ class Fallback:
         self._metrics.storage_fallbacks.inc()
         raise StoreDown
 
-    async def _keep(self, step: Callable[[Backend], Awaitable[_T]]) -> _T:
+    async def _write_or_defer(self, step: Callable[[Backend], Awaitable[_T]]) -> _T:
         with suppress(StoreDown):
             return await self._try(step, self._store)
-        self._owe(step, self._store)
+        self._defer(step, self._store)
         return await step(self._stand_in)
 
-    def _owe(
+    def _defer(
         self, step: Callable[_P, Awaitable[object]], /, *arguments: _P.args, **options: _P.kwargs
     ) -> None:
-        if len(self._owed) >= _OWED_STEPS:
-            self._owed.popleft()
-            self._forgotten += 1
-        self._owed.append(partial(step, *arguments, **options))
+        if len(self._pending) >= _MAX_PENDING:
+            self._pending.popleft()
+            self._dropped += 1
+        self._pending.append(partial(step, *arguments, **options))
 
     def _fall_back(self, outage: Outage) -> None:
         if not self._is_down:
@@ -275,23 +280,23 @@ class Fallback:
             await asyncio.sleep(_RETRY_SECONDS)
             with suppress(Outage):
                 await self._store.recover()
-                while self._owed:
-                    await self._repay()
+                while self._pending:
+                    await self._replay_pending()
                 break
         await self._stand_in.start()  # Empty again. It does not yield, so no step slips in.
         self._is_down = False
         self._metrics.storage_degraded.set(0)
         log.warning(f"{self._store.kind}_recovered")
-        if self._forgotten:
-            log.error("storage_changes_lost", count=self._forgotten)
-            self._forgotten = 0
+        if self._dropped:
+            log.error("storage_changes_lost", count=self._dropped)
+            self._dropped = 0
 
-    async def _repay(self) -> None:
-        steps = [self._owed.popleft() for _ in range(min(len(self._owed), _OWED_AT_ONCE))]
+    async def _replay_pending(self) -> None:
+        steps = [self._pending.popleft() for _ in range(min(len(self._pending), _REPLAY_BATCH))]
         results = await asyncio.gather(*(step() for step in steps), return_exceptions=True)
         for position, result in enumerate(results):
             if isinstance(result, Outage):
-                self._owed.extendleft(reversed(steps[position:]))
+                self._pending.extendleft(reversed(steps[position:]))
                 raise result
 
 

@@ -11,14 +11,14 @@ from proxy.store.packing import PackedHistory, surcharge_in, unpack_history
 from proxy.store.records import ClosedSession, Closing, History, Message, Terms
 from proxy.store.totals import Total, change_between, total_of
 
-Announce = Callable[[History], Sequence[Message]]  # All the messages that tell of a history.
+Announce = Callable[[History], Sequence[Message]]  # Builds the webhooks for a history.
 
 
 def merged(figures: Iterable[ClosedSession]) -> History:
-    """Keeps each figure that is worthier than all with an earlier stamp.
+    """Keeps each figure that has higher precedence than all those with an earlier stamp.
 
     So the result is the same in any order and under repetition. Figures with no stamp come last.
-    All get the surest terms that any of them has.
+    All get the most reliable terms that any of them has.
     """
     kept: list[ClosedSession] = []
     figures = sorted(figures, key=lambda one: (one.stamp is None, one.stamp or 0))
@@ -60,7 +60,7 @@ class Rewrite(NamedTuple):
 
 
 class Histories(ABC):
-    """A first close is one step. Any other merges here, and is stored by compare-and-set."""
+    """A first close is one step. A later one is merged here, and stored by compare-and-set."""
 
     @abstractmethod
     def _now(self) -> int:

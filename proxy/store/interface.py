@@ -1,4 +1,4 @@
-"""The books, as every kind of store keeps them.
+"""The interface that every kind of store implements.
 
 Each method that writes is one atomic step, and calls take effect in the order in which they were
 made. A step goes through even if its caller is cancelled. A cursor is opaque text, and None marks
@@ -38,7 +38,7 @@ from proxy.store.records import (
     Window,
 )
 
-WINDOW_SLICES = 50  # A request stays in a rate's window for at most one slice too long.
+WINDOW_SLICES = 50  # So with `30/minute`, a request counts for 60 to 61.2 s.
 DEAD_AFTER_SECONDS = 5  # Without a heartbeat.
 FRESH_SECONDS = 1.5  # The stored heartbeat of a replica that runs is no older than this.
 LIVE_SECONDS = 8 * 86400  # How long a live session and its slots are kept after `enter`.
@@ -81,7 +81,7 @@ class Store(Protocol):
     async def reserve(
         self, reservation: str, caps: Mapping[str, int], seconds: float
     ) -> str | None:
-        """Holds a slot in every scope, or gives the first that is full. 0 seconds only looks."""
+        """Holds a slot in every scope, or gives the first that is full. 0 seconds is a dry run."""
 
     async def release(self, holder: str, scopes: Sequence[str]) -> None:
         """Frees the slots of a reservation, or of a session by its fingerprint."""
@@ -92,14 +92,14 @@ class Store(Protocol):
         """Gives a reservation's slots to a session that `enter` could not take in an outage."""
 
     async def suspects(self, scope: str, most: int) -> list[str]:
-        """Public ids of the slots' sessions that have gone unchecked longest, in turn."""
+        """Public ids of the scope's least recently checked sessions, which now count as checked."""
 
     # Notes, which expire
 
     async def read_note(self, name: str) -> str | None: ...
 
     async def write_note(self, name: str, text: str, seconds: float) -> str | None:
-        """Gives what it said before."""
+        """Returns the note's previous text."""
 
     # Sessions
 
@@ -135,8 +135,8 @@ class Store(Protocol):
         to be a listener. The session then goes to another living listener if there is one, stays
         with a living owner, or else comes to this replica. Draining replicas count as neither.
 
-        A granted claim names as `rival` the replica of the last granted claim, if that is another
-        and lives, draining or not. It also takes the backlog, as does any claim for a client.
+        A granted claim gives `previous_reader` if the last one was granted to another replica that
+        is still alive, draining or not. It also takes the backlog, as does any claim for a client.
         """
 
     async def leave_backlog(self, session: str, sealed: str) -> None: ...
@@ -155,9 +155,9 @@ class Store(Protocol):
         """Records a session's end, whether or not it was ever entered.
 
         The first close frees its slots, and tells the owner `closed` unless that is `replica`. A
-        later one adds its figure if that is of more `worth`. The messages are posted if the figure
-        is stored. A session that started before the days which are kept is only freed, and
-        charged to its balances.
+        later one adds its figure if that has higher `precedence`. The messages are posted if the
+        figure is stored. A session that is older than the retention period is not recorded: it is
+        only freed, and charged to its balances.
         """
 
     async def merge(
@@ -179,7 +179,7 @@ class Store(Protocol):
     # Replicas
 
     async def beat(self, replica: str, *, draining: bool = False) -> Pulse:
-        """Says that a replica lives, and collects its orders."""
+        """Records a replica's heartbeat, and collects its orders."""
 
     async def adopt(self, replica: str, most: int) -> list[LiveSession]:
         """Takes over sessions whose owner is dead or draining."""
@@ -188,7 +188,7 @@ class Store(Protocol):
         """Declares a replica dead at once."""
 
     async def last_beat(self, replica: str) -> float | None:
-        """When a replica last said that it lives. This is kept for LIVE_SECONDS."""
+        """The time of a replica's last heartbeat, which is kept for LIVE_SECONDS."""
 
     # Accounts
 

@@ -1,4 +1,4 @@
-"""Paged questions about the books, from a few reads that each store does in its own way.
+"""Paged queries of sessions and usage, built on a few reads that each store implements.
 
 Every read is short and lets other work in after it, so a long answer holds up no session.
 """
@@ -29,7 +29,7 @@ def place_of(live: LiveSession) -> str:
 
 
 class Queries(ABC):
-    """In the reads, `after` is left out, and None means from the start."""
+    """The reads return what sorts after `after`, or start at the beginning if that is None."""
 
     _retention_days: int
 
@@ -129,7 +129,7 @@ class Queries(ABC):
 
 
 def fewest_periods(used: list[str], first: str, last: str) -> list[str]:
-    """A month stands for its days if all that were used are wanted."""
+    """Uses a month's total in place of its days, if all its days with usage are in range."""
     periods: list[str] = []
     for month, its_days in groupby(used, lambda day: day[:7]):
         days = list(its_days)

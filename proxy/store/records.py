@@ -56,7 +56,7 @@ class Facts:
 @dataclass(frozen=True, slots=True)
 class LiveSession:
     facts: Facts
-    begun: float  # `started` may be the provider's word. This is the proxy's own clock.
+    begun: float  # On the proxy's own clock, whereas `started` may come from the provider.
     slots: tuple[str, ...]  # The scopes in which it holds a slot, such as `tenant:acme`.
     sealed: str  # All that a replica needs to follow it.
     ending: str | None = None  # Why it is to be ended, once that has been ordered.
@@ -91,9 +91,10 @@ class ClosedSession:
 
     @property
     def worth(self) -> tuple[int, float, float, float, str, str, float]:
-        """Of two figures for one session the worthier counts, in the store as in the logs.
+        """Of two figures for one session, the one with higher precedence counts.
 
-        Its source decides, and then its seconds. The rest only makes the order a total one.
+        A billed figure beats any other, and any other beats an estimate. Next the higher `seconds`
+        wins. The remaining fields only break ties.
         """
         rank = 0 if self.basis == "estimate" else 1 + self.is_billed
         details = -self.ended, -self.max_seconds, self.basis, self.reason or "", self.unwatched
@@ -141,13 +142,13 @@ class Entry(NamedTuple):
     """What the store knows of a session. With neither `live` nor `closed`, nothing."""
 
     live: LiveSession | None = None
-    owner: str | None = None  # The replica that answers for a live one.
+    owner: str | None = None  # The replica that is responsible for a live session.
     closed: ClosedSession | None = None
 
 
 class Claim(NamedTuple):
     entry: Entry  # After the claim.
-    rival: str | None = None  # Another living replica, which may still be reading the events.
+    previous_reader: str | None = None  # Another replica, which may still be reading the events.
     backlog: str | None = None
 
 
@@ -159,7 +160,7 @@ class Closing:
 
 
 class Order(NamedTuple):
-    """A word from one replica to another."""
+    """A message from one replica to another."""
 
     kind: Literal["yield", "end", "gone", "closed"]
     session: str
@@ -184,6 +185,8 @@ class LogState(NamedTuple):
 
 
 class Pulse(NamedTuple):
+    """The store's answer to a heartbeat."""
+
     has_lapsed: bool  # The store had forgotten this replica, or taken it for dead.
     peers: frozenset[str]  # The other living replicas that are not draining.
     has_orphans: bool

@@ -44,7 +44,7 @@ class ReplicatedTable:
             self._unsaved.add(record.key)
 
     async def put(self, store: Store, record: Record) -> Record:
-        """Writes to the store first, and gives the record that stands there. Raises StoreDown."""
+        """Writes to the store first, and returns the record that won there. Raises StoreDown."""
         (standing,) = await store.write_records(self._kind, [record])
         self._take(standing)
         return standing

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from proxy.accounts.allowances import exactly, seconds_for
+from proxy.accounts.allowances import exact, seconds_for
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions.state import Elsewhere
@@ -85,7 +85,7 @@ def test_the_follower_records_its_own_terms_over_a_guess():
 def test_a_step_that_is_paid_for_runs_to_its_end_and_no_further(granted, seconds, ends, pause):
     facts = replace(FACTS, terms=TERMS._replace(round_up_seconds=60))
     live = LiveSession(facts, 100, (), "", watched_until=100 + seconds)
-    standing = exactly(Balance(granted * 1000), [live], 100 + seconds)
+    standing = exact(Balance(granted * 1000), [live], 100 + seconds)
     assert (bool(standing.to_end), standing.pause) == (ends, pause)
 
 

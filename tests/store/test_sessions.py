@@ -92,7 +92,7 @@ async def test_a_session_goes_to_whoever_still_has_a_client(store, session):
     assert await store.claim("a", "one", for_client=False) == Claim(Entry(session, "one"), "three")
 
 
-async def test_a_draining_owner_is_a_rival_and_a_dead_one_is_not(store, session):
+async def test_a_draining_owner_is_a_previous_reader_and_a_dead_one_is_not(store, session):
     await store.claim("a", "one", for_client=False)
     await store.beat("one", draining=True)
     assert await store.claim("a", "two", for_client=False) == Claim(Entry(session, "two"), "one")

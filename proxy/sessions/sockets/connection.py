@@ -52,7 +52,7 @@ class ProviderConnection:
         self._take_stream: TakeStream | None = take_stream
         self._owner = call.caller.tenant, call.caller.user
         self._outcomes: list[Outcome] = []
-        self._is_judged = False  # The account has accepted or refused.
+        self._is_decided = False  # The account has accepted or refused.
         self._kept: list[bytes] | None = None  # None once it can no longer move.
         self._kept_bytes = 0
         self._moving: asyncio.Event | None = None
@@ -88,17 +88,17 @@ class ProviderConnection:
             try:
                 outward = self._dialogue.from_provider(await self.socket.recv(False))
             except ConnectionClosed as closed:
-                if self._is_judged or not await self._moves_after(self._failure_of(closed)):
+                if self._is_decided or not await self._moves_after(self._failure_of(closed)):
                     raise
                 continue
-            if self._is_judged:
+            if self._is_decided:
                 return outward
             if outward.is_binding:
                 self.stay()
             if self._dialogue.is_connected:
-                self._is_judged = True
+                self._is_decided = True
                 self._admission.health.note_success(self._call.upstream.name)
-            elif outward.refusal and await self._moves_after(_in_words(outward.refusal)):
+            elif outward.refusal and await self._moves_after(_stated_failure(outward.refusal)):
                 continue
             return outward
 
@@ -114,7 +114,7 @@ class ProviderConnection:
         self.socket.transport.abort()
         self.tracked.hang_up = None
         await self._admission.runner.send(self.tracked, on.SocketClosed(self._call.route.name))
-        if not self._is_judged:
+        if not self._is_decided:
             await self._admission.give_up(self._call, self._permit, Failure.CALLERS)
 
     def _keep(self, kept: list[bytes], message: bytes) -> None:
@@ -129,7 +129,7 @@ class ProviderConnection:
     def _failure_of(self, closed: ConnectionClosed) -> tuple[Failure, ProxyError]:
         close = closed.rcvd
         if close and (refusal := self._dialogue.refusal_in_close(close.code, close.reason)):
-            return _in_words(refusal)
+            return _stated_failure(refusal)
         is_broken = not (closed.sent and not closed.rcvd_then_sent) and (
             close is None or close.code == 1011
         )
@@ -137,7 +137,7 @@ class ProviderConnection:
 
     async def _moves_after(self, refused: tuple[Failure, ProxyError]) -> bool:
         admission, call, permit = self._admission, self._call, self._permit
-        self._is_judged = True
+        self._is_decided = True
         if (kept := self._kept) is None:
             await admission.give_up(call, permit, refused[0])
             return False
@@ -165,7 +165,7 @@ class ProviderConnection:
         if self._kept is None or refused.state.reason:  # It has been closed meanwhile.
             socket.transport.abort()
             raise ClientLeft
-        self.socket, self._is_judged = socket, False
+        self.socket, self._is_decided = socket, False
         self.tracked = self._admission.track(call, self._permit, call.session)
         self.tracked.hang_up, refused.hang_up, refused.reservation = refused.hang_up, None, None
         self._admission.runner.post(refused, on.SocketClosed(call.route.name))
@@ -211,7 +211,7 @@ class ProviderConnection:
         return refuse(call, socket, [])
 
 
-def _in_words(refusal: ProxyError) -> tuple[Failure, ProxyError]:
+def _stated_failure(refusal: ProxyError) -> tuple[Failure, ProxyError]:
     return failure_of(refusal, [Declined()]), refusal
 
 

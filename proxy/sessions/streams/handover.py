@@ -36,8 +36,8 @@ class Handover:
         if not stream.tracked.upstream.config.follow:
             return
         content = self._unseal(stream, claim.backlog)
-        if claim.rival and not _is_last(content, claim.rival):
-            stream.previous_reader, stream.inherited = claim.rival, content
+        if claim.previous_reader and not _is_last(content, claim.previous_reader):
+            stream.previous_reader, stream.inherited = claim.previous_reader, content
         elif content and not (stream.backlog and content[0] == self._registry.replica):
             self._merge(stream, content, time.time())
 

@@ -44,7 +44,7 @@ class Connection:
             "password": address.password,
             "protocol": 2,  # Redis 5 has no other.
             "retry": Retry(NoBackoff(), 0),
-            "socket_connect_timeout": None,  # The caller keeps the time.
+            "socket_connect_timeout": None,  # The caller sets the timeout.
             "socket_timeout": None,
         }
         if address.tls:
@@ -122,7 +122,7 @@ class Connection:
         return self._clients[-1]
 
     async def _master_of_slot(self) -> tuple[str, int]:
-        """Takes the first node's word. RedisCluster would wait for nodes that we never need."""
+        """Uses the first answer. RedisCluster would wait for nodes that we never need."""
         slot = key_slot(self._key.encode())
 
         async def ask(host: str, port: int) -> tuple[str, int]:

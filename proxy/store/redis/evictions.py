@@ -1,4 +1,4 @@
-"""Notices that Redis has evicted usage, which it does key by key and without a word."""
+"""Notices that Redis has evicted usage, which it does key by key and silently."""
 
 import time
 from collections import deque
@@ -33,7 +33,7 @@ class Evictions:
             self._sample, self._stride = deque(list(self._sample)[::2]), self._stride * 2
 
     def note_missing(self, account: Account) -> None:
-        """A budget's total has gone. That is news only once."""
+        """A budget's total has gone. Each account is reported only once."""
         if account not in self._missing and len(self._missing) < _KNOWN_ACCOUNTS:
             self._missing.add(account)
             self._is_noticed = True

@@ -32,7 +32,7 @@ class Step(NamedTuple):
 class Link:
     """After a failure every step raises Outage, until `connect` succeeds.
 
-    `on_unheard` gets the result of each step that ran after its caller had stopped waiting.
+    `on_late_result` gets the result of each step that ran after its caller had stopped waiting.
     """
 
     def __init__(
@@ -40,9 +40,9 @@ class Link:
         address: RedisAddress,
         prefix: str,
         timeout: float,
-        on_unheard: Callable[[Step, Any], None],
+        on_late_result: Callable[[Step, Any], None],
     ) -> None:
-        self._on_unheard = on_unheard
+        self._on_late_result = on_late_result
         self._timeout = timeout
         self._connect_timeout = max(timeout, 2)
         if address.topology == "sentinel":  # They are asked in turn, and any may be frozen.
@@ -55,7 +55,7 @@ class Link:
         self.has_lost_data = False  # Whoever reports it sets this back.
         self._unanswered: dict[int, list[Step]] = {}
         self._clock_offset = 0.0  # Never more than Redis's clock is ahead of ours.
-        self._patience = timeout
+        self._time_left = timeout
 
     async def start(self) -> None:
         """The key is made here, as a server may fork its workers after it has built the app."""
@@ -66,7 +66,7 @@ class Link:
         await self.connect()
 
     async def connect(self) -> None:
-        """Proves that Redis can be written, and fetches the results of steps that ran unheard."""
+        """Proves that Redis can be written, and fetches the results of steps that timed out."""
         self._number += 1
         try:
             async with asyncio.timeout(self._connect_timeout):
@@ -80,7 +80,7 @@ class Link:
         steps = self._unanswered.get(answered, [])
         self._failure, self._unanswered, self._acknowledged = None, {}, self._number
         for step, result in zip(steps, results, strict=False):
-            self._on_unheard(step, result)
+            self._on_late_result(step, result)
 
     def now(self) -> int:
         """Milliseconds on Redis's clock."""
@@ -141,13 +141,13 @@ class Link:
         else:
             for step, result in zip(batch, results, strict=True):
                 if step.result.cancelled():
-                    self._on_unheard(step, result)
+                    self._on_late_result(step, result)
                 else:
                     step.result.set_result(result)
 
     def _count_down(self, timeout: asyncio.Timeout, waits: int) -> None:
         loop, part = asyncio.get_running_loop(), self._timeout / _WAITS
-        self._patience = part * waits
+        self._time_left = part * waits
         if waits:
             self._timer = loop.call_later(part, self._count_down, timeout, waits - 1)
         else:
@@ -168,10 +168,10 @@ class Link:
                 if answered == self._number:
                     self._acknowledged = answered
                     return results
-                # It came after its deadline, which a clock's jump or a stall here had made early.
+                # A clock jump or a stall here made the batch miss its deadline, so send it again.
 
     async def _exchange(self, text: bytes) -> tuple[int, list[Any]]:
-        deadline = self.now() + round(self._patience * 1000)
+        deadline = self.now() + round(self._time_left * 1000)
         arguments = self._prefix, self._number, self._acknowledged, deadline, text
         now, loss, reply = await self._connection.run(arguments)
         self._clock_offset = now / 1000 - time.monotonic()

@@ -46,8 +46,8 @@ from proxy.store.redis.link import Link, Step
 from proxy.store.redis.logs import Logs
 from proxy.store.totals import Total, milliseconds
 
-_MUST_BE_HEARD = {"enter", "close", "beat", "adopt", "claim", "take_backlog"}
-_UNHEARD = 1000
+_RESULT_NEEDED = {"enter", "close", "beat", "adopt", "claim", "take_backlog"}
+_MAX_LATE_RESULTS = 1000
 _KINDS = get_args(Kind)
 
 
@@ -58,15 +58,15 @@ class RedisStore(Indexes, Balances, Logs):
     def __init__(self, address: RedisAddress, config: Config) -> None:
         super().__init__()
         timeout = config.storage_timeout_seconds
-        self._link = Link(address, config.storage_prefix, timeout, self._keep_unheard)
+        self._link = Link(address, config.storage_prefix, timeout, self._keep_late_result)
         self._run = self._link.submit
         self._retention_days = config.usage_retention_days
         # What Redis answered to steps that had timed out, by step and its session or replica.
         # A repeat of such a step finds its work done, and so answers with this.
-        self._unheard: dict[tuple[str, str], Any] = {}
+        self._late_results: dict[tuple[str, str], Any] = {}
 
     async def start(self) -> None:
-        self._unheard, self._evictions = {}, Evictions()
+        self._late_results, self._evictions = {}, Evictions()
         await self._link.start()
 
     async def stop(self) -> None:
@@ -123,7 +123,7 @@ class RedisStore(Indexes, Balances, Logs):
         }
         rest = public_id, reservation, messages, values.price_argument(live.facts)
         found, is_new = await self._run("enter", session, new, *rest)
-        _, was_new = self._unheard.pop(("enter", session), (None, False))
+        _, was_new = self._late_results.pop(("enter", session), (None, False))
         entry = values.entry_of(found)
         return entry, is_new or (was_new and entry.owner == replica)
 
@@ -135,19 +135,19 @@ class RedisStore(Indexes, Balances, Logs):
         return values.entry_of(await self._run("find", session))
 
     async def claim(self, session: str, replica: str, *, for_client: bool) -> Claim:
-        found, rival, backlog = await self._run("claim", session, replica, for_client)
+        found, previous_reader, backlog = await self._run("claim", session, replica, for_client)
         entry = values.entry_of(found)
         if for_client or entry.owner == replica:
-            _, old_rival, old_backlog = self._unheard.pop(("claim", session), [False] * 3)
-            rival, backlog = rival or old_rival, backlog or old_backlog
-        return Claim(entry, values.text_of(rival), values.text_of(backlog))
+            _, old_reader, old_backlog = self._late_results.pop(("claim", session), [False] * 3)
+            previous_reader, backlog = previous_reader or old_reader, backlog or old_backlog
+        return Claim(entry, values.text_of(previous_reader), values.text_of(backlog))
 
     async def leave_backlog(self, session: str, sealed: str) -> None:
         await self._run("leave_backlog", session, sealed)
 
     async def take_backlog(self, session: str) -> str | None:
         backlog = await self._run("take_backlog", session)
-        return values.text_of(self._unheard.pop(("take_backlog", session), False) or backlog)
+        return values.text_of(self._late_results.pop(("take_backlog", session), False) or backlog)
 
     async def tell(self, order: Order, replica: str | None = None) -> bool:
         return bool(await self._run("tell", order, replica))
@@ -168,7 +168,7 @@ class RedisStore(Indexes, Balances, Logs):
             self._expiry(day),
         )
         found = await self._run("close", session, new, expiry, replica, messages, slots)
-        was_first = self._unheard.pop(("close", session), False) is True
+        was_first = self._late_results.pop(("close", session), False) is True
         if isinstance(found, bool):
             if expiry:
                 self._evictions.note_close(history[0].facts)
@@ -201,9 +201,9 @@ class RedisStore(Indexes, Balances, Logs):
         now, checks = milliseconds(time.time()), self._evictions.next_checks()
         result = await self._run("beat", replica, draining, now, _KINDS, checks)
         has_lapsed, others, has_orphans, orders, states, has_evicted = result
-        if unheard := self._unheard.pop(("beat", replica), None):
-            has_lapsed, orders = has_lapsed or unheard[0], [*unheard[3], *orders]
-        has_orphans = has_orphans or ("adopt", replica) in self._unheard
+        if late := self._late_results.pop(("beat", replica), None):
+            has_lapsed, orders = has_lapsed or late[0], [*late[3], *orders]
+        has_orphans = has_orphans or ("adopt", replica) in self._late_results
         orders = [Order(*orjson.loads(order)) for order in orders]
         peers = frozenset(name for name in others if others[name])
         logs = {kind: LogState(int(one[0]), int(one[1]), one[2]) for kind, one in states.items()}
@@ -214,11 +214,13 @@ class RedisStore(Indexes, Balances, Logs):
         return Pulse(has_lapsed, peers, has_orphans, orders, logs, frozenset(others), is_behind)
 
     async def adopt(self, replica: str, most: int) -> list[LiveSession]:
-        if ("adopt", replica) not in self._unheard:
+        if ("adopt", replica) not in self._late_results:
             return [values.live_of(found) for found in await self._run("adopt", replica, most)]
-        taken = [values.live_of(found).facts.session for found in self._unheard["adopt", replica]]
+        taken = [
+            values.live_of(found).facts.session for found in self._late_results["adopt", replica]
+        ]
         entries = await asyncio.gather(*map(self.find, taken))
-        self._unheard.pop(("adopt", replica), None)
+        self._late_results.pop(("adopt", replica), None)
         return [entry.live for entry in entries if entry.live and entry.owner == replica]
 
     async def retire(self, replica: str) -> None:
@@ -288,12 +290,12 @@ class RedisStore(Indexes, Balances, Logs):
         found = await self._run("read_closed", tenant, day, after, most)
         return [unpack_history(values.packed_of(one)) for one in found]
 
-    def _keep_unheard(self, step: Step, result: Any) -> None:
+    def _keep_late_result(self, step: Step, result: Any) -> None:
         # Of the callers that are cancelled, only one that closes a session comes back.
-        if step.name == "close" or (step.name in _MUST_BE_HEARD and not step.result.cancelled()):
-            self._unheard.setdefault((step.name, step.arguments[0]), result)
-            if len(self._unheard) > _UNHEARD:
-                del self._unheard[next(iter(self._unheard))]
+        if step.name == "close" or (step.name in _RESULT_NEEDED and not step.result.cancelled()):
+            self._late_results.setdefault((step.name, step.arguments[0]), result)
+            if len(self._late_results) > _MAX_LATE_RESULTS:
+                del self._late_results[next(iter(self._late_results))]
 
     def _expiry(self, day: str) -> int | None:
         """When the last day of its month is no longer kept. None if this one is not kept now."""

@@ -1,4 +1,4 @@
-"""Opens the database, and leaves alone any file that it cannot vouch for."""
+"""Opens the database, and never changes a file that is damaged or is not the proxy's."""
 
 import os
 import sqlite3

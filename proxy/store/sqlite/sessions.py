@@ -90,8 +90,10 @@ class Sessions(Indexes, Balances, Outboxes):
             listeners.append(replica)
             owner = replica
         else:
-            heirs = [*reversed(listeners), entry.owner]
-            owner = next((name for name in heirs if name and living.get(name) is False), replica)
+            candidates = [*reversed(listeners), entry.owner]
+            owner = next(
+                (name for name in candidates if name and living.get(name) is False), replica
+            )
         is_granted = owner == replica
         self._run(
             "UPDATE live SET reader = ?, listeners = ? WHERE session = ?",
@@ -101,8 +103,8 @@ class Sessions(Indexes, Balances, Outboxes):
             entry = self._hand_over(session, entry.owner, owner)
         if not is_granted:
             return Claim(entry)
-        rival = reader if reader != replica and reader in living else None
-        return Claim(entry, rival, self._take_backlog(session))
+        previous_reader = reader if reader != replica and reader in living else None
+        return Claim(entry, previous_reader, self._take_backlog(session))
 
     @step
     def leave_backlog(self, session: str, sealed: str) -> None:
@@ -215,10 +217,10 @@ class Sessions(Indexes, Balances, Outboxes):
         self._count_running(old, -1)
         self._count_running(new, 1)
 
-    def _hand_over(self, session: str, owner: str, heir: str) -> Entry:
+    def _hand_over(self, session: str, owner: str, new_owner: str) -> Entry:
         paused = None if owner in self._living() else self._last_beat(owner) or 0
         statement = "UPDATE live SET owner = ?, paused = coalesce(paused, ?) WHERE session = ?"
-        self._run(statement, heir, paused, session)
+        self._run(statement, new_owner, paused, session)
         return self._entry(session)
 
     def _forget(self, live: LiveSession) -> None:

@@ -1,4 +1,4 @@
--- Which replicas live, and when each last said so.
+-- Which replicas are alive, and the time of each one's last heartbeat.
 
 -- When each was seen and whether it is draining. Release 0.2.0 gives no `format`.
 local function known_replicas()

@@ -177,8 +177,8 @@ function steps.claim(session, replica, for_client)
   live.listeners, live.reader = listeners, is_granted and replica or reader
   hand_over(session, live, owner, living)
   if not is_granted then return {entry_of(session, live), false, false} end
-  local rival = reader ~= replica and living[reader or ''] and reader
-  return {entry_of(session, live), rival or false, steps.take_backlog(session)}
+  local previous_reader = reader ~= replica and living[reader or ''] and reader
+  return {entry_of(session, live), previous_reader or false, steps.take_backlog(session)}
 end
 
 function steps.tell(order, replica)
