@@ -109,7 +109,7 @@ class Pipeline:
         # Limit.
         await self.limiter.admit(call, client)
         if route.payment and session:  # Paying for more time is spending, like a create.
-            await self.sessions.budgets.cap_for(session.tenant, session.user)
+            await self.sessions.admission.admit_extension(call)
 
         # Forward and rewrite, as the route's handler describes.
         plan = route.handler(call)

@@ -29,7 +29,7 @@ from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.runner import SessionRunner
 from proxy.sessions.state import Creating, Ending
 from proxy.sessions.tracked import Credential, TrackedSession, described, now, policy_of
-from proxy.store.interface import Store
+from proxy.store.interface import Store, StoreDown
 from proxy.store.records import Terms
 from proxy.telemetry.logs import log
 from proxy.telemetry.metrics import Metrics
@@ -112,6 +112,15 @@ class Admission:
         permit = Permit(reservation, monotonic(), attempts)
         call.deadline = permit.begun + call.timeout
         return permit
+
+    async def admit_extension(self, call: Call) -> None:
+        """Checks the budgets, and the balances that the session draws on."""
+        facts = self.registry.describe(call.upstream, call.session).state.facts
+        if facts.is_guess and facts.is_prepaid:
+            with suppress(StoreDown):
+                if live := (await self.store.find(facts.session)).live:
+                    facts = live.facts
+        await self.budgets.cap_for(facts.tenant, facts.user, facts.terms)
 
     async def _begin_attempts(
         self, call: Call, reservation: Reservation, seconds: float
