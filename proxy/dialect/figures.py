@@ -14,14 +14,24 @@ def duration(value: object) -> float | None:
 
 
 def epoch(timestamp: object) -> int | None:
-    """The second of an ISO 8601 time, which is UTC unless it says otherwise."""
+    moment = _moment(timestamp)
+    return None if moment is None else int(moment)
+
+
+def between(start: object, end: object) -> float | None:
+    first, last = _moment(start), _moment(end)
+    return None if first is None or last is None else duration(last - first)
+
+
+def _moment(timestamp: object) -> float | None:
+    """An ISO 8601 time is UTC unless it says otherwise."""
     try:
         moment = datetime.fromisoformat(str(timestamp))
     except ValueError:
         return None
     if not 2000 <= moment.year < 9000:
         return None
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def seconds_until(timestamp: object) -> float | None:

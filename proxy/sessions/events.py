@@ -62,6 +62,7 @@ class EndSeen:
     is_settlement: bool = False
     by_clock: bool = False
     exhausted: str | None = None  # The reason to give, if an allowance of its is spent.
+    lasted: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,6 +26,9 @@ def reported(state: State, end: EndSeen, reason: str | None, now: Now) -> Closed
         return ClosedSession(state.facts, ended, seconds, seconds, "clock", reason)
     if end.seconds is None:
         return None
+    if not end.seconds and state.facts.is_prepaid and end.lasted:
+        seconds = min(end.lasted, 1)  # A meter of whole seconds has rounded it down.
+        return ClosedSession(state.facts, ended, seconds, seconds, "clock", reason)
     if not end.seconds and _may_be_rounded_down(state):
         if not state.is_followed:
             return None  # Only its follower knows whether it has generated.
@@ -60,7 +63,8 @@ def on_own_terms(state: State, figure: ClosedSession) -> ClosedSession:
 def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> ClosedSession | None:
     """A better figure than the one recorded, if this end brings one."""
     # A repeated end must not move the clock's figure, nor wipe out the provider's with a 0.
-    is_repeat = end.by_clock or not (end.seconds or end.is_settlement)
+    was_rounded_down = earlier.facts.is_prepaid and earlier.basis == "clock"
+    is_repeat = end.by_clock or not (end.seconds or (end.is_settlement and not was_rounded_down))
     if is_repeat and earlier.basis != "estimate":
         return None
     figure = reported(state, end, state.reason or earlier.reason or end.reason, now)

@@ -77,9 +77,9 @@ class SessionRunner:
                 event = on.UsageSeen(seconds, source or call.route.name, max_seconds)
             case seen.Alive(lifetime, event_token):
                 event = on.AliveSeen(lifetime, event_token)
-            case seen.Over(seconds, reason, source, is_billed, is_settlement, by_clock):
+            case seen.Over(seconds, reason, source, is_billed, is_settlement, by_clock, lasted):
                 reason = reason and call.scrub(safe_reason(call, reason), tracked.session)[:100]
-                kind = is_billed, is_settlement, by_clock, self.exhausted(tracked)
+                kind = is_billed, is_settlement, by_clock, self.exhausted(tracked), lasted
                 event = on.EndSeen(source or call.route.name, seconds, reason, *kind)
             case seen.Stopping(seconds):
                 event = on.StopSeen(seconds, call.route.name)

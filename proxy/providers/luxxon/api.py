@@ -10,7 +10,7 @@ from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, HostPattern, Name
 from proxy.dialect import whip_relay
 from proxy.dialect.call import Call
-from proxy.dialect.figures import duration, epoch
+from proxy.dialect.figures import between, duration, epoch
 from proxy.dialect.outcomes import Alive, Opened, Over, Owned, Usage
 from proxy.dialect.refusals import ERRORS
 from proxy.dialect.routes import Content, Exchange, Provider, Route, bearer
@@ -90,7 +90,10 @@ def act(call: Call) -> Exchange:
     if _is_consumer(call, resource):
         yield Owned()
     if resource.get("state") in _TERMINAL:
-        yield Over(duration(resource.get("cleanSeconds")), resource["state"])
+        lasted = between(resource.get("startedAt"), resource.get("endedAt"))
+        if lasted and lasted >= 1:
+            lasted = None  # Then a 0 is not rounding: the meter leaves out disconnections.
+        yield Over(duration(resource.get("cleanSeconds")), resource["state"], lasted=lasted)
     elif resource.get("state") == "LIVE" and resource.get("cleanSeconds"):
         yield Usage(duration(resource["cleanSeconds"]))
     elif data.get("state") in _SETTLING and isinstance(payload := data.get("payload"), dict):

@@ -14,7 +14,7 @@ import orjson
 from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, Name
 from proxy.dialect.call import Call
-from proxy.dialect.figures import duration, epoch
+from proxy.dialect.figures import between, duration, epoch
 from proxy.dialect.outcomes import Alive, Opened, Over, Priced, Stopping, Usage
 from proxy.dialect.provider_errors import note_error, note_refusal
 from proxy.dialect.routes import KIB, Content, Exchange, Provider, Route, bearer
@@ -147,7 +147,8 @@ def show(call: Call) -> Exchange:
     if status in _TERMINAL:
         if failure := resource.get("failure"):
             yield note_error(call, failure)
-        yield Over(seconds, status, is_billed=True)
+        lasted = between(resource.get("first_frame_at"), resource.get("ended_at"))
+        yield Over(seconds, status, is_billed=True, lasted=lasted)
     elif status == "ending":
         yield Stopping(seconds)
     else:
