@@ -87,11 +87,14 @@ class JwtVerifier:
         issuer = _required(claims, "iss")
         if not isinstance(issuer, str) or not (by_claim := self._tenants.issuers.get(issuer)):
             raise unauthorized("The JWT's iss claim matches no account's issuer.")
+        named = []
         for claim, tenants in by_claim.items():
             value = claims.get(claim)
             for audience in value if isinstance(value, list) else [value]:
                 if isinstance(audience, str) and audience in tenants:
-                    return tenants[audience]
+                    named.append(tenants[audience])
+        if named:
+            return min(named, key=self._tenants.precedence)
         names = " or ".join(by_claim)
         if all(claims.get(claim) is None for claim in by_claim):
             raise unauthorized(f"The JWT has no {names} claim.")

@@ -5,9 +5,13 @@ import itertools
 import json
 import time
 
+import jwt
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from proxy.config.schema import Config, TenantConfig
+from proxy.identity.jwts import JwtVerifier
 from proxy.identity.revocations import Revocations
 from proxy.identity.tenants import shared_read
 from proxy.identity.tenants.registry import Tenants
@@ -25,9 +29,9 @@ from tests.support.proxies import configuration
 ONE, TWO = (f"sha256:{digit * 64}" for digit in "12")
 
 
-def config_of(tenants=None, dedicated=False):
+def config_of(tenants=None, dedicated=False, fallbacks=()):
     upstreams = {
-        "video": {"provider": "decart", "api_key": "-"},
+        "video": {"provider": "decart", "api_key": "-", "fallbacks": list(fallbacks)},
         "own": {"provider": "decart", "api_key": "-", "mount": "/own", "dedicated": dedicated},
     }
     document = configuration(upstreams, tenants or {}, admin_keys=[f"sha256:{'a' * 64}"])
@@ -103,6 +107,40 @@ async def test_a_dedicated_upstream_never_has_two_tenants(load):
     assert "own is dedicated to the tenant b" in mistake
     tenants.configure(config_of({"filed": {}}, dedicated=True))
     assert [name for name in tenants if tenants[name].may_use("own")] == ["filed"]
+
+
+async def test_a_fallback_is_no_way_to_anothers_dedicated_upstream(load):
+    filed = {"filed": {"upstreams": ["video"]}}
+    tenants = await load(created("a", upstreams=["video"]), config_of(dedicated=True))
+    tenants.configure(config_of(filed, dedicated=True, fallbacks=["own"]))
+    assert tenants["a"].upstreams == []
+    for upstream in ("video", "own"):
+        (mistake,) = tenants.mistakes("b", TenantConfig(upstreams=[upstream]))
+        assert "own is dedicated to the tenant filed" in mistake
+    tenants.configure(config_of(dedicated=True, fallbacks=["own"]))
+    assert tenants["a"].may_use("video")
+
+
+async def test_a_jwt_for_two_tenants_is_the_files_whatever_changed_last(load):
+    key = Ed25519PrivateKey.generate()
+    pem = key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
+
+    def addressed(claim, audience):
+        terms = {"issuer": "i", "audience_claim": claim, "audience": audience}
+        return {"jwt": terms | {"public_key": pem}}
+
+    async def tenant_of(**claims):
+        token = jwt.encode({"iss": "i", "sub": "ada", "exp": 2**32} | claims, key, "EdDSA")
+        return (await JwtVerifier(tenants, None, {}).verify(token)).caller.tenant
+
+    stored = [*created("a", **addressed("org", "o")), *created("b", **addressed("azp", "z"))]
+    for records in (stored, stored[::-1]):
+        tenants = await load(records)
+        assert await tenant_of(org="o", azp="z") == "b"
+        filed = {"one": addressed("team", "t"), "two": addressed("azp", "y")}
+        tenants.configure(config_of(filed))
+        assert await tenant_of(org="o", team="t", azp="y") == "one"
+        assert await tenant_of(azp=["z", "y"]) == "two"
 
 
 @pytest.mark.parametrize(

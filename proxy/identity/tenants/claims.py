@@ -12,6 +12,14 @@ from proxy.config.schema import Config, TenantConfig
 Claimed = dict[Hashable, str]  # Each thing, and the key of the section that claims it.
 
 
+def dedicated_behind(config: Config) -> dict[str, list[str]]:
+    """For each upstream, the dedicated ones among itself and its fallbacks."""
+    return {
+        name: [one for one in (name, *config.fallbacks_of(name)) if config.upstreams[one].dedicated]
+        for name in config.upstreams
+    }
+
+
 class Claims:
     def __init__(self, config: Config) -> None:
         self._in_file: dict[Hashable, str] = {}  # Each thing, and who has it.
@@ -21,8 +29,7 @@ class Claims:
 
     def configure(self, config: Config) -> set[str]:
         """Gives the stored tenants that gain or lose something by this."""
-        self._upstreams = config.upstreams
-        self._dedicated = [name for name, one in config.upstreams.items() if one.dedicated]
+        self._dedicated = dedicated_behind(config)
         before = self._in_file
         self._in_file = {("key", key_hash): "admin_keys" for key_hash in config.admin_keys}
         for name, tenant in config.tenants.items():
@@ -48,7 +55,7 @@ class Claims:
         return affected
 
     def mistakes(self, name: str, tenant: TenantConfig) -> list[str]:
-        unknown = unknown_upstreams(tenant.upstreams, self._upstreams)
+        unknown = unknown_upstreams(tenant.upstreams, self._dedicated)
         found = [f"upstreams: {mistake}" for mistake in unknown]
         for thing, key in self._of(tenant).items():
             if other := self._other_holder(name, thing):
@@ -62,7 +69,11 @@ class Claims:
     def narrowed(self, name: str, tenant: TenantConfig) -> TenantConfig:
         """Without what others claim too."""
         lost = {one: key for one, key in self._of(tenant).items() if self._other_holder(name, one)}
-        upstreams = [one for one in self._upstreams if ("dedicated", one) not in lost]
+        upstreams = [
+            upstream
+            for upstream, behind in self._dedicated.items()
+            if not any(("dedicated", one) in lost for one in behind)
+        ]
         return tenant.model_copy(
             update={
                 "api_keys": [one for one in tenant.api_keys if ("key", one) not in lost],
@@ -77,5 +88,6 @@ class Claims:
 
     def _of(self, tenant: TenantConfig) -> Claimed:
         written = {"api_keys": tenant.api_keys, "jwt": tenant.jwt and vars(tenant.jwt)}
-        dedicated = filter(tenant.may_use, self._dedicated)
+        usable = filter(tenant.may_use, self._dedicated)
+        dedicated = (one for upstream in usable for one in self._dedicated[upstream])
         return dict(tenant_claims(written)) | {("dedicated", one): "upstreams" for one in dedicated}

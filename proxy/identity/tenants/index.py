@@ -3,6 +3,7 @@
 from bisect import bisect_left, insort
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from math import inf
 
 from proxy.config.schema import TenantConfig
 from proxy.identity.callers import Caller
@@ -18,6 +19,7 @@ class TenantIndex(Mapping[str, TenantConfig]):
         self.origins: Counter[str] = Counter()
         # Names by issuer, then by the claim that holds the audience, then by audience.
         self.issuers: dict[str, dict[str, dict[str, str]]] = {}
+        self._rank(tenants or {})
         for name, config in (tenants or {}).items():
             self._add(name, config)
 
@@ -29,6 +31,21 @@ class TenantIndex(Mapping[str, TenantConfig]):
 
     def __len__(self) -> int:
         return len(self._configs)
+
+    def precedence(self, name: str) -> tuple[float, str]:
+        """For a JWT that names several tenants. It must not depend on which changed last."""
+        jwt = self[name].jwt
+        assert jwt
+        return self._ranks.get(name, inf), jwt.audience_claim
+
+    def _rank(self, in_file: Mapping[str, TenantConfig]) -> None:
+        """The file's tenants come first, in the order in which it mentions their claims."""
+        claims: dict[tuple[str, str], int] = {}
+        self._ranks = {
+            name: claims.setdefault((jwt.issuer, jwt.audience_claim), len(claims))
+            for name, config in in_file.items()
+            if (jwt := config.jwt)
+        }
 
     def _add(self, name: str, config: TenantConfig) -> None:
         self._configs[name] = config

@@ -8,7 +8,7 @@ from time import monotonic
 from proxy.config.schema import Config, TenantConfig
 from proxy.config.storage import RedisAddress
 from proxy.errors import ProxyError
-from proxy.identity.tenants.claims import Claims
+from proxy.identity.tenants.claims import Claims, dedicated_behind
 from proxy.identity.tenants.index import SortedNames, TenantIndex
 from proxy.identity.tenants.shared_read import SharedRead
 from proxy.identity.tenants.stored import StoredTenant, name_in
@@ -42,12 +42,13 @@ class Tenants(TenantIndex):
     def configure(self, config: Config) -> None:
         before, self._config = self._config, config
         self._problems_logged = 0
+        self._rank(config.tenants)
         names = {
             name
             for name in before.tenants.keys() | config.tenants.keys()
             if before.tenants.get(name) != config.tenants.get(name)
         }
-        if _dedication(before) != _dedication(config):
+        if dedicated_behind(before) != dedicated_behind(config):
             names |= self._stored.keys()
         affected = self._claims.configure(config)
         for name in names:
@@ -161,7 +162,3 @@ class Tenants(TenantIndex):
                 self._problems_logged += 1
                 log.warning("tenant_not_accepted", tenant=name, cause="; ".join(problems))
             self._on_change(name)
-
-
-def _dedication(config: Config) -> dict[str, bool]:
-    return {name: upstream.dedicated for name, upstream in config.upstreams.items()}
