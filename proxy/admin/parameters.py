@@ -1,6 +1,8 @@
 """Every parameter of these APIs. One entry both checks it and describes it in OpenAPI."""
 
+import json
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
@@ -109,12 +111,23 @@ def from_query(query: str, names: Collection[str], is_operator: bool) -> Json:
 
 
 def with_body(given: Json, body: Body, names: Collection[str]) -> Json:
+    pairs = [(name, value) for name, value in json_object(body).items() if value is not None]
+    return _checked(dict(given), pairs, names, "body")
+
+
+def json_object(body: Body) -> Json:
     try:
         fields = parse_object(body, exact=True)
     except ValueError as error:
         raise invalid(f"The body {error}.") from None
-    pairs = [(name, value) for name, value in fields.items() if value is not None]
-    return _checked(dict(given), pairs, names, "body")
+    json.loads(body, object_pairs_hook=_refuse_repeats)
+    return fields
+
+
+def _refuse_repeats(pairs: list[tuple[str, Any]]) -> None:
+    for key, times in Counter(key for key, _ in pairs).items():
+        if times > 1:
+            raise invalid(f"The key {key[:40]!r} appears twice.")
 
 
 def _checked(

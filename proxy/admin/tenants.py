@@ -1,17 +1,14 @@
 """Listing, adding, changing and removing tenants and their keys."""
 
-import json
 from bisect import bisect_right
-from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
-from typing import Any
 
 import orjson
 
 from proxy.admin.operations import Inquiry, Operation, timestamp
-from proxy.admin.parameters import MAX_PAGE
+from proxy.admin.parameters import MAX_PAGE, json_object
 from proxy.admin.usage import BUDGET, budgets_of
 from proxy.config.tenant_json import json_schema, read_tenant, written
 from proxy.dialect.routes import Content
@@ -19,8 +16,8 @@ from proxy.errors import ProxyError, invalid
 from proxy.identity.keys import hash_key, key_id, new_key
 from proxy.identity.tenants.registry import Tenants
 from proxy.identity.tenants.stored import StoredTenant
-from proxy.providers import PROVIDERS
-from proxy.relay.messages import Body, Json, Reply, json_reply, parse_object
+from proxy.providers.caveats import on_upstream
+from proxy.relay.messages import Json, Reply, json_reply
 from proxy.store.interface import StoreDown
 from proxy.store.records import Record
 from proxy.telemetry import logs
@@ -55,7 +52,7 @@ async def _show(inquiry: Inquiry) -> Reply:
 
 async def _put(inquiry: Inquiry) -> Reply:
     async with _changing(inquiry) as (tenants, name):
-        section = _section(inquiry.document)
+        section = json_object(inquiry.document)
         try:
             config = read_tenant(section)
         except ValueError as error:
@@ -140,21 +137,6 @@ async def _store(
     )
 
 
-def _section(body: Body) -> Json:
-    try:
-        section = parse_object(body)
-    except ValueError as error:
-        raise invalid(f"The body {error}.") from None
-    json.loads(body, object_pairs_hook=_refuse_repeats)
-    return section
-
-
-def _refuse_repeats(pairs: list[tuple[str, Any]]) -> None:
-    for key, times in Counter(key for key, _ in pairs).items():
-        if times > 1:
-            raise invalid(f"The key {key[:40]!r} appears twice.")
-
-
 def _existing(tenants: Tenants, name: str) -> StoredTenant:
     if not ((stored := tenants.stored(name)) and stored.exists):
         raise ProxyError(404, "not_found", "There is no such tenant.")
@@ -201,10 +183,9 @@ def _warnings(inquiry: Inquiry, name: str) -> list[str]:
     config, tenants, found = inquiry.service.config, inquiry.service.tenants, []
     if config.storage is None and not tenants.is_in_file(name):
         found.append("on memory://, a restart loses this tenant; use sqlite:///FILE or Redis")
-    for upstream_name, upstream in config.upstreams.items():
-        if name in tenants and tenants[name].may_use(upstream_name):
-            caveats = PROVIDERS[upstream.provider].caveats(upstream, tenants[name])
-            found += [f"on upstream {upstream_name}: {caveat}" for caveat in caveats]
+    for upstream in config.upstreams if name in tenants else ():
+        caveats = on_upstream(config, upstream, tenants[name])
+        found += [f"on upstream {upstream}: {caveat}" for caveat in caveats]
     return found
 
 

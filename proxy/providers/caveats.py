@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from proxy.config.schema import Config
+from proxy.config.schema import Config, TenantConfig
 from proxy.config.values import is_loopback
 from proxy.providers import PROVIDERS
 
@@ -12,6 +12,14 @@ _UNFOLLOWED = "prepaid cannot be enforced: with follow off, a client can leave u
 def caveats(config: Config) -> list[str]:
     odd_values = [f"{key}: {warning}" for key, warning in config.sources.warnings.items()]
     return [*odd_values, *_of_tenants(config), *_of_the_books(config), *_of_upstreams(config)]
+
+
+def on_upstream(config: Config, name: str, tenant: TenantConfig) -> list[str]:
+    if not (tenant.may_use(name) and config.has_urls(name)):
+        return []
+    upstream = config.upstreams[name]
+    unfollowed = [_UNFOLLOWED] if tenant.limits.has_balances and not upstream.follow else []
+    return [*unfollowed, *PROVIDERS[upstream.provider].caveats(upstream, tenant)]
 
 
 def _of_the_books(config: Config) -> list[str]:
@@ -59,11 +67,8 @@ def _of_upstreams(config: Config) -> list[str]:
             )
         tenants_by_caveat = defaultdict(list)
         for tenant_name, tenant in config.tenants.items():
-            if tenant.may_use(name) and config.has_urls(name):
-                if tenant.limits.has_balances and not upstream.follow:
-                    tenants_by_caveat[_UNFOLLOWED].append(tenant_name)
-                for caveat in PROVIDERS[upstream.provider].caveats(upstream, tenant):
-                    tenants_by_caveat[caveat].append(tenant_name)
+            for caveat in on_upstream(config, name, tenant):
+                tenants_by_caveat[caveat].append(tenant_name)
         for caveat, tenants in tenants_by_caveat.items():
             others = f" and {len(tenants) - 1} more" if len(tenants) > 1 else ""
             found.append(f"tenants.{tenants[0]}{others}, on upstream {name}: {caveat}")

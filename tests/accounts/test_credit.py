@@ -104,7 +104,7 @@ def test_bad_input_names_its_cause_and_changes_nothing(pair):
     ):
         reply = two.ask("shop", "POST", "/credits", json=good | change)
         assert (reply.status_code, words in reply.text) == (status, True), (change, reply.text)
-    for word in ("NaN", "Infinity", "1e999"):
+    for word in ("NaN", "Infinity", "1e999", '1, "credits": 500'):
         body = f'{{"user": "ida", "id": "second", "credits": {word}}}'
         assert one.ask("shop", "POST", "/credits", content=body).status_code == 400
     for tenant, status, words in (("nobody", 404, "no such tenant"), ("acme", 409, "not_prepaid")):
