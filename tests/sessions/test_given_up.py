@@ -75,3 +75,26 @@ def test_past_its_lease_a_stream_is_ended_once_its_budget_is_spent(tmp_path):
         (end,) = wait_until(lambda: ends(proxy, ada))
         assert (end["basis"], end["reason"]) == ("clock", "budget_exhausted")
         assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"]
+
+
+def test_past_its_lease_a_stream_is_ended_once_its_credit_is_spent(tmp_path):
+    config = deployment(tmp_path, trickle=False)
+    config["tenants"]["acme"]["limits"] = {"per_user": {"prepaid": True}}
+
+    def top_up(user, credits):
+        body = {"user": user, "credits": credits, "id": f"{user} {credits}"}
+        reply = proxy.http.post("/v1/tenant/credits", json=body, headers=auth("acme"))
+        return reply.json()["balance"]
+
+    with InProcess(config) as proxy:
+        assert top_up("ada", 100) == top_up("bob", 100) == 100
+        ada, bob = (publish(proxy, user) for user in ("ada", "bob"))
+        wait_until(lambda: ends(proxy, ada) and ends(proxy, bob))
+        top_up("ada", -100)
+    with InProcess(config) as proxy:
+        deletes = proxy.answer("DELETE", SERVER, 200)
+        proxy.token("acme")  # The first request starts it.
+        (end,) = wait_until(lambda: ends(proxy, ada))
+        assert (end["basis"], end["reason"]) == ("clock", "credit_exhausted")
+        assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"]
+        wait_until(lambda: top_up("ada", -100) == -end["credits"] < 0)

@@ -42,6 +42,10 @@ DEFECTS = {
         "grants_are_kept", "prepaid store_empty downtime", "proxy.accounts.usage_loader",
         "list(totals.grants)", "[]",
     ),
+    "spent-credit-ends-nothing": Defect(
+        "spent_credit_ends_sessions", "prepaid", "proxy.accounts.allowances",
+        "min(pauses) if sessions else None, to_end)", "min(pauses) if sessions else None)",
+    ),
     "refusal-crashes-check": Defect(
         "nothing_crashes", "refusals whip", "proxy.sessions.poller",
         "status = refusal.status", "raise",

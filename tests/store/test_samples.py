@@ -74,6 +74,25 @@ async def test_a_sample_opens(request, kind):
         ]
 
 
+@pytest.mark.parametrize("kind", ["file", "shared"])
+async def test_fast_sessions_of_format_2_cost_double(request, kind, tmp_path):
+    url, usual, fast = request.getfixturevalue(kind), '"lucy",null', '"lucy","fast"'
+    if kind == "file":
+        with closing(sqlite3.connect(tmp_path / "books.db")) as database, database:
+            database.execute("UPDATE closed SET facts = replace(facts, ?, ?)", (usual, fast))
+    else:
+        keys = request.getfixturevalue("keys")
+        for key in keys.keys("*:2:closed:*"):
+            keys.set(key, keys.get(key).replace(usual, fast), keepttl=True)
+    for _ in range(2):
+        async with opened(url, usage_retention_days=36500) as store:
+            await store.catch_up()
+            rows, _ = await store.usage(None, ALL_DAYS, "user", None, 9)
+            assert [row.credits for row in rows] == [6, 24.69]
+            ((tier, row),), _ = await store.usage_by(None, ALL_DAYS, ["tier"], None, 9)
+            assert (tier, row.credits) == (("fast",), 30.69)
+
+
 async def test_a_file_of_format_2_keeps_its_running_totals_and_revocations(file, tmp_path):
     name, now = "0603e198534b199b8637", time.time()
     with closing(sqlite3.connect(tmp_path / "books.db")) as database, database:
