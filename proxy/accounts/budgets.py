@@ -33,6 +33,7 @@ from proxy.store.interface import Store, StoreDown
 from proxy.store.packing import pack
 from proxy.store.records import FOREVER, Account, Balance, Facts, LiveSession, Spend, Terms
 
+LOADED_NOTE = "usage-loaded"  # When it changes, replicas look at their budgets again.
 _SHORTEST_CAP = 10
 _LONGEST_CAP = 7 * 86400
 _LONGEST_PAUSE = 60
@@ -248,7 +249,7 @@ class Budgets:
         """`load-usage` changes totals from another process, and leaves a note."""
         if monotonic() >= self._load_read + _RETRY_SECONDS:
             self._load_read = monotonic()
-            if (load := await self._store.read_note("usage-loaded")) != self._last_load:
+            if (load := await self._store.read_note(LOADED_NOTE)) != self._last_load:
                 self._last_load = load
                 self.look_again()
 

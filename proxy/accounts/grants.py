@@ -4,14 +4,13 @@ import asyncio
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from datetime import UTC, datetime
 
 import orjson
 
 from proxy.store.credits import as_number
 from proxy.store.interface import RECORDS_PER_WRITE, Store, StoreDown
 from proxy.store.packing import pack
-from proxy.store.records import FOREVER, Account, Granting, Pulse, Record, TopUp
+from proxy.store.records import FOREVER, Account, Granting, Pulse, Record, TopUp, timestamp
 from proxy.store.replicated import ReplicatedTable
 from proxy.telemetry.logs import write_now
 
@@ -39,9 +38,10 @@ class Grants:
         # A repeat is logged too: the first attempt may have failed between the store and the log.
         if result in ("added", "known"):
             now = time.time()
-            at = datetime.fromtimestamp(now, UTC).isoformat(timespec="milliseconds")
             fields = top_up._asdict() | {"credits": as_number(top_up.credits)}
-            write_now(EVENT, v=VERSION, **fields, admin_key=admin_key, at=at.replace("+00:00", "Z"))
+            write_now(
+                EVENT, v=VERSION, **fields, admin_key=admin_key, at=timestamp(now, "milliseconds")
+            )
             key = pack([VERSION, *top_up])
             self._news.add(Record(int(now * 1e6), key, "", now + _NEWS_SECONDS))
         return result

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from proxy.store.credits import as_number, cost_of
-from proxy.store.records import ClosedSession, Facts, LiveSession
+from proxy.store.records import ClosedSession, Facts, LiveSession, timestamp
 from proxy.telemetry.logs import write_now
 
 VERSION = 1
@@ -23,8 +23,8 @@ def record_total(
 
 def record_end(closed: ClosedSession, source: str, cap: float | None) -> None:
     """An estimate has null `seconds`, so that no reader can take it for a final figure."""
-    ended = datetime.fromtimestamp(closed.ended, UTC).isoformat(timespec="milliseconds")
-    more: dict[str, object] = {"basis": closed.basis, "ended": ended.replace("+00:00", "Z")}
+    ended = timestamp(closed.ended, "milliseconds")
+    more: dict[str, object] = {"basis": closed.basis, "ended": ended}
     credits = as_number(cost_of(closed))
     if closed.basis == "estimate":
         more |= {"min_seconds": closed.seconds, "unwatched_seconds": closed.unwatched}

@@ -4,12 +4,12 @@ import asyncio
 import secrets
 import time
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Literal
 
+from proxy.accounts.budgets import LOADED_NOTE
 from proxy.accounts.scopes import scope_keys
 from proxy.accounts.usage_history import history_of
-from proxy.accounts.usage_reader import VERSIONS, Record
 from proxy.accounts.usage_totals import Delivered, Session, Totals, at_least
 from proxy.store.interface import Store
 from proxy.store.records import LiveSession, Progress, TopUp
@@ -18,19 +18,9 @@ Result = Literal[
     "added", "corrected", "known", "entered", "live", "unbounded", "expired", "charged", "granted"
 ]
 
-LOADED_NOTE = "usage-loaded"  # When it changes, replicas look at their budgets again.
 OWNER = "load-usage"  # It has no heartbeat, so a replica adopts its sessions.
 _AT_ONCE = 50  # Few enough to leave a shared store to the replicas in between.
 _LATE_START_SECONDS = 900  # A cap runs from the first frame, and not from the create.
-
-
-async def load_records(store: Store, records: Iterable[Record]) -> Counter[Result]:
-    """Takes parsed log lines of any kind."""
-    totals = Totals()
-    for record in records:
-        if record.get("event") in VERSIONS:
-            totals.add(record)
-    return await load(store, totals)
 
 
 async def load(store: Store, totals: Totals) -> Counter[Result]:

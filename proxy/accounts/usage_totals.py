@@ -12,7 +12,7 @@ from typing import NamedTuple, get_args
 from proxy.accounts import grants, webhook_deliveries
 from proxy.accounts.usage_reader import Record
 from proxy.store.credits import MOST, credits_of, surest
-from proxy.store.records import Basis, ClosedSession, Facts, Terms, TopUp
+from proxy.store.records import Basis, ClosedSession, Facts, Terms, TopUp, timestamp
 
 _IS_FINAL = {"started": False, "running": False, "ended": True, "billed": True}
 
@@ -79,13 +79,15 @@ class Session:
 
     def column(self, name: str) -> str | None:
         if name == "started":
-            return _text(self.facts.started, "seconds")
+            return timestamp(self.facts.started)
         if name not in ("ended", "basis", "reason"):
             value: str | None = getattr(self.facts, name)
             return value
         if not self.has_ended or not (outcome := self.outcome()):
             return None
-        return _text(outcome.ended, "milliseconds") if name == "ended" else getattr(outcome, name)
+        return (
+            timestamp(outcome.ended, "milliseconds") if name == "ended" else getattr(outcome, name)
+        )
 
 
 @dataclass(slots=True)
@@ -301,7 +303,3 @@ def _moment(text: str) -> datetime:
     if not 1970 < moment.year < 9000:
         raise ValueError
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-
-def _text(seconds: float, precision: str) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec=precision).replace("+00:00", "Z")

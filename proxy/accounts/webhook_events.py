@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import orjson
 
 from proxy.config.schema import WebhookEvent
 from proxy.store.credits import as_number, cost_of
-from proxy.store.records import Account, ClosedSession, Facts
+from proxy.store.records import Account, ClosedSession, Facts, timestamp
 
 VERSION = 1
 
@@ -124,5 +124,4 @@ def _figure(seconds: float) -> float:
 
 
 def _time(seconds: float, precision: str = "milliseconds") -> str:
-    moment = datetime.fromtimestamp(round(seconds, 3), UTC)
-    return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+    return timestamp(round(seconds, 3), precision)

@@ -73,11 +73,6 @@ class Webhooks(Collector):
     def ended(self, closed: ClosedSession) -> list[Message]:
         return self._address("session.ended", lambda: events.ended(closed))
 
-    def corrected(
-        self, before: ClosedSession, after: ClosedSession, earlier: Sequence[ClosedSession] = ()
-    ) -> list[Message]:
-        return self._address("session.corrected", lambda: events.corrected(before, after, earlier))
-
     def of_history(self, history: Sequence[ClosedSession]) -> list[Message]:
         """The end and the corrections of a session whose figures were these, in turn."""
         names = self._subscribers("session.corrected")
@@ -85,20 +80,6 @@ class Webhooks(Collector):
         return self.ended(history[0]) + [
             Message(name, *event) for event in corrections for name in names
         ]
-
-    def threshold(
-        self,
-        account: Account,
-        percent: int,
-        budget_seconds: int,
-        used: float,
-        resets_at: datetime,
-        now: float,
-    ) -> list[Message]:
-        return self._address(
-            "budget.threshold",
-            lambda: events.threshold(account, percent, budget_seconds, used, resets_at, now),
-        )
 
     async def announce_threshold(
         self,
@@ -110,7 +91,10 @@ class Webhooks(Collector):
         now: float,
     ) -> None:
         """Posts it, unless a replica has done so for this amount."""
-        messages = self.threshold(account, percent, budget_seconds, used, resets_at, now)
+        messages = self._address(
+            "budget.threshold",
+            lambda: events.threshold(account, percent, budget_seconds, used, resets_at, now),
+        )
         if messages and await self._thresholds.post_once(
             messages, account, percent, budget_seconds
         ):

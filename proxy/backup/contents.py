@@ -11,7 +11,7 @@ from typing import Literal, TypeVar
 import orjson
 
 from proxy.accounts import webhook_index, webhook_thresholds
-from proxy.accounts.usage_loader import LOADED_NOTE
+from proxy.accounts.budgets import LOADED_NOTE
 from proxy.backup.file import RECORD_KINDS, Closed, Item, Reader, Replicated
 from proxy.store.archive import ONCE, Archive, Note, SessionCharge
 from proxy.store.records import History, LiveSession, Message, Progress, TopUp, error_note

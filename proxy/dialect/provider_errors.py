@@ -2,7 +2,7 @@
 
 Free text is kept only if every prompt that it could quote is at hand. That holds for a create, on
 a socket, and at a provider that takes none. Elsewhere an earlier call may have brought a prompt,
-through any replica, so only the code, the title and words that quote nobody are kept.
+through any replica, so only the code, the title and common error words are kept.
 """
 
 import re

@@ -1,7 +1,7 @@
 """The WebSocket relay. Each direction waits for its write, so a slow reader slows the writer."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
 
@@ -15,22 +15,8 @@ from proxy.relay.messages import Answer, Forward
 from proxy.relay.upstream import FAILURES, UpstreamClient, fault_from
 
 Socket = ClientConnection
-Message = str | bytes
-# Returns the message to pass on, or None to drop it. It may raise `HangUp`.
-Filter = Callable[[Message], Awaitable[Message | None]]
 Close = tuple[int, str]
 _NO_CODE = (0, CloseCode.NO_STATUS_RCVD)
-
-
-class HangUp(Exception):
-    """Raised by a filter to close both sides with this code and reason."""
-
-    def __init__(self, code: int, reason: str = "") -> None:
-        self.close = sendable(code, reason, CloseCode.INTERNAL_ERROR)
-
-
-async def unchanged(message: Message) -> Message:
-    return message
 
 
 async def relay_socket(
@@ -42,15 +28,11 @@ async def relay_socket(
     rewrite: Callable[[str], str],
 ) -> Answer | None:
     """Relays until either side closes. Returns the provider's answer if it refuses to open."""
-
-    async def outward(message: Message) -> Message:
-        return rewrite(message) if isinstance(message, str) else message
-
     await client.receive()  # websocket.connect
     socket = await open_socket(client, upstream, forward, seconds, frame_bytes)
     if isinstance(socket, Answer):
         return socket
-    await relay_frames(client, socket, seconds, outward=outward, reword=rewrite)
+    await relay_frames(client, socket, seconds, rewrite)
     return None
 
 
@@ -78,17 +60,11 @@ async def open_socket(
 
 
 async def relay_frames(
-    client: Client,
-    socket: Socket,
-    seconds: float,
-    *,
-    inward: Filter = unchanged,
-    outward: Filter = unchanged,
-    reword: Callable[[str], str] = str,
+    client: Client, socket: Socket, seconds: float, rewrite: Callable[[str], str]
 ) -> None:
     """Accepts the client, relays until either side closes, and closes the other.
 
-    `inward` sees the client's messages, `outward` the provider's, and `reword` its close reason.
+    `rewrite` is applied to the provider's text messages and to its close reason.
     """
     client.status, client.trace.replied = 101, perf_counter()
     to_provider: Close = (CloseCode.GOING_AWAY, "")
@@ -97,8 +73,8 @@ async def relay_frames(
         if not await tell(client, "accept", subprotocol=socket.subprotocol):
             return
         pumps += [
-            from_client := asyncio.create_task(_pass_inward(client, socket, inward)),
-            from_provider := asyncio.create_task(_pass_outward(client, socket, outward, reword)),
+            from_client := asyncio.create_task(_pass_inward(client, socket)),
+            from_provider := asyncio.create_task(_pass_outward(client, socket, rewrite)),
         ]
         await asyncio.wait(pumps, return_when=asyncio.FIRST_COMPLETED)
         # A direction that could not write has no close to pass on. The other one has, once it
@@ -109,9 +85,6 @@ async def relay_frames(
             to_provider = close
         else:
             await _close(client, _result_of(from_provider) or (CloseCode.INTERNAL_ERROR, ""))
-    except HangUp as hang_up:
-        to_provider = hang_up.close
-        await _close(client, hang_up.close)
     finally:
         client.trace.fields.setdefault("close_code", int(to_provider[0]))
         for pump in pumps:
@@ -150,30 +123,29 @@ async def tell(client: Client, kind: str, **fields: object) -> bool:
     return True
 
 
-async def _pass_inward(client: Client, socket: Socket, keep: Filter) -> Close | None:
+async def _pass_inward(client: Client, socket: Socket) -> Close | None:
     while (event := await client.receive())["type"] == "websocket.receive":
         text = event.get("text")
-        if (message := await keep(event["bytes"] if text is None else text)) is not None:
-            try:
-                await socket.send(message)
-            except FAILURES:
-                return None
-        del event, text, message  # Or a large frame would be held until the next one comes.
+        try:
+            await socket.send(event["bytes"] if text is None else text)
+        except FAILURES:
+            return None
+        del event, text  # Or a large frame would be held until the next one comes.
     if "reason" not in event:  # No close frame came: the connection broke, or the server stops.
         return CloseCode.GOING_AWAY, ""
     return sendable(event["code"], event["reason"] or "", CloseCode.GOING_AWAY)
 
 
 async def _pass_outward(
-    client: Client, socket: Socket, keep: Filter, reword: Callable[[str], str]
+    client: Client, socket: Socket, rewrite: Callable[[str], str]
 ) -> Close | None:
     try:
         while True:
-            if (message := await keep(await socket.recv())) is not None:
-                kind = "text" if isinstance(message, str) else "bytes"
-                if not await tell(client, "send", **{kind: message}):
-                    return None
-            del message
+            message = await socket.recv()
+            frame = {"text": rewrite(message)} if isinstance(message, str) else {"bytes": message}
+            if not await tell(client, "send", **frame):
+                return None
+            del message, frame
     except ConnectionClosed as closed:
         if (
             closed.sent
@@ -183,7 +155,7 @@ async def _pass_outward(
             return CloseCode.MESSAGE_TOO_BIG, ""
         if closed.rcvd is None:
             return CloseCode.INTERNAL_ERROR, ""
-        return sendable(closed.rcvd.code, reword(closed.rcvd.reason), CloseCode.INTERNAL_ERROR)
+        return sendable(closed.rcvd.code, rewrite(closed.rcvd.reason), CloseCode.INTERNAL_ERROR)
 
 
 def sendable(code: int, reason: str, otherwise: int) -> Close:

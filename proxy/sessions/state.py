@@ -93,7 +93,7 @@ class Elsewhere:
 
 @dataclass(frozen=True, slots=True)
 class Unconfirmed:
-    """Only its sealed id tells of it, so it may be long over."""
+    """Only its sealed id is known, so it may have ended long ago."""
 
     is_lost: bool = False  # The store has been asked, and does not know it.
 

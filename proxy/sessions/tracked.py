@@ -34,7 +34,7 @@ class TrackedSession:
     session: Session
     upstream: Upstream
     state: State  # Only the runner replaces it, with what the rules give.
-    credential: Credential | None = None  # None while only the sealed id tells of it.
+    credential: Credential | None = None  # None while only the sealed id is known.
     socket_replica: str | None = None  # The replica whose socket it is, if it is one.
     reservation: Reservation | None = None  # Until the store has given its slots to the session.
     hang_up: Callable[[], None] | None = None  # Closes its socket.
@@ -77,7 +77,7 @@ def policy_of(upstream: Upstream, *, is_socket: bool = False, is_here: bool = Fa
 
 
 def described(upstream: Upstream, session: Session, at: Now) -> State:
-    """A session as far as its sealed id tells of it."""
+    """The state of a session of which only the sealed id is known."""
     who = session.fingerprint, session.tenant, session.user
     facts = Facts(*who, upstream.name, session.model, None, session.started)
     expires = at.monotonic + max(upstream.config.lease_seconds, session.max_seconds or 0)

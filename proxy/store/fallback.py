@@ -9,6 +9,7 @@ from operator import add
 from typing import Any, ParamSpec, TypeVar
 
 from proxy.config.schema import Config
+from proxy.store.archive import ONCE
 from proxy.store.backend import Backend, Outage
 from proxy.store.history import Announce
 from proxy.store.interface import ONCE_SECONDS, StoreDown
@@ -152,7 +153,7 @@ class Fallback:
     async def post(self, messages: Sequence[Message], once: str | None = None) -> bool:
         with suppress(StoreDown):
             return await self._try(self._store.post, messages, once)
-        if once is not None and await self._stand_in.write_note(f"once:{once}", "1", ONCE_SECONDS):
+        if once is not None and await self._stand_in.write_note(ONCE + once, "1", ONCE_SECONDS):
             return False
         self._defer(self._store.post, messages, once)
         return True

@@ -265,6 +265,11 @@ def error_note(session: str) -> str:
     return f"error:{session}"
 
 
+def timestamp(moment: float, precision: str = "seconds") -> str:
+    """RFC 3339 in UTC, as in `2026-12-21T09:30:00Z`."""
+    return datetime.fromtimestamp(moment, UTC).isoformat("T", precision).replace("+00:00", "Z")
+
+
 def day_of(moment: float) -> str:
     return _date(int(moment // 86400))
 

@@ -54,7 +54,7 @@ def change_between(before: ClosedSession, after: ClosedSession) -> Total:
 
 
 def label_of(name: str | None) -> str:
-    """Text that tells no name from an empty one, and sorts as the names do."""
+    """Text that keeps None apart from an empty name, and sorts as the names do."""
     return "" if name is None else f"={name}"
 
 

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 HIDDEN = "[hidden]"
 _READ_CHARACTERS = 2000
 
-# Text in these words alone quotes nobody.
+# Text that has only these words cannot be quoting a prompt.
 # fmt: off
 _ERROR_WORDS = frozenset({
     "a", "aborted", "access", "account", "active", "after", "again", "all", "allowed", "already",
@@ -86,7 +86,7 @@ def redact(text: str, secrets: Collection[str], prompts: Collection[str] = ()) -
 
 
 def plain_opening(text: str) -> str:
-    """The first clauses, as far as they are sure to quote nobody."""
+    """The first clauses, as far as they cannot be quoting a prompt."""
     kept = ""
     for clause in _CLAUSE.findall(_ASIDE.split(text[:_READ_CHARACTERS], 1)[0]):
         if not clause.isascii() or not all(map(_is_error_word, _WORD.findall(clause.lower()))):

@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 
 from proxy.accounts import budgets
-from proxy.accounts.usage_loader import LOADED_NOTE
+from proxy.accounts.budgets import LOADED_NOTE
 from proxy.config.schema import Config
 from proxy.providers import SECTIONS
 from proxy.store import open_store

@@ -9,14 +9,15 @@ import pytest
 import yaml
 
 from proxy.accounts import usage, webhook_deliveries, webhook_events
+from proxy.accounts.budgets import LOADED_NOTE
 from proxy.accounts.scopes import scope_keys
-from proxy.accounts.usage_loader import LOADED_NOTE, load_records
 from proxy.providers import load_config
 from proxy.store import open_store
 from proxy.store.records import Account, ClosedSession, Facts, LiveSession, Message
 from proxy.telemetry.metrics import Metrics
 from tests.support.processes import ROOT
 from tests.support.proxies import configuration
+from tests.support.usage_logs import load_records
 from tests.support.waiting import eventually
 
 UPSTREAMS = {"video": {"provider": "decart", "base_url": "http://127.0.0.1:1", "api_key": "k"}}

@@ -125,12 +125,14 @@ async def test_every_event_has_an_id_of_its_own(hooks, receiver):
         *hooks.started(figure.facts),
         *hooks.ended(figure),
         *hooks.ended(closed("b")),
-        *hooks.corrected(estimate, figure),
-        *hooks.corrected(figure, billed),
+        *hooks.of_history([estimate, figure])[1:],
+        webhook_events.corrected(figure, billed),
     ]
     for account in accounts:
         for percent in (80, 100):
-            messages += hooks.threshold(Account(*account), percent, 10, 8, datetime.now(UTC), NOW)
+            messages.append(
+                webhook_events.threshold(Account(*account), percent, 10, 8, datetime.now(UTC), NOW)
+            )
     assert len({message.id for message in messages}) == 11
     assert hooks.ended(estimate)[0].id == hooks.ended(billed)[0].id
 

@@ -1,4 +1,4 @@
-"""The WebSocket to a provider, and the filters of its relay."""
+"""The WebSocket to a provider, and its relay."""
 
 import asyncio
 import base64
@@ -13,7 +13,7 @@ from proxy.errors import UpstreamFault
 from proxy.relay import upstream
 from proxy.relay.client import Client
 from proxy.relay.messages import Forward
-from proxy.relay.websocket import HangUp, open_socket, relay_frames
+from proxy.relay.websocket import open_socket, relay_frames
 from tests.support.processes import free_port
 from tests.support.waiting import eventually
 
@@ -26,11 +26,7 @@ def near():
     said, heard = asyncio.Queue(), asyncio.Queue()
     scope = {"type": "websocket", "path": "/", "raw_path": b"/", "query_string": b""}
     client = Client(scope | {"headers": [], "subprotocols": []}, said.get, heard.put)
-
-    def say(text):
-        said.put_nowait({"type": "websocket.receive", "text": text})
-
-    return SimpleNamespace(client=client, say=say, hear=heard.get)
+    return SimpleNamespace(client=client, send=said.put_nowait, hear=heard.get)
 
 
 def echo(provider, headers=None, pong_delay=0):
@@ -61,26 +57,14 @@ def opening(near, client, server):
     return open_socket(near.client, client, forward, 20, FRAME_BYTES)
 
 
-async def test_filters_rewrite_drop_and_hang_up(near, client, edge, provider):
-    async def inward(message):
-        if message == "forbidden":
-            raise HangUp(1008, "Not allowed.")
-        return None if message == "private" else message + " in"
-
-    async def outward(message):
-        return None if message == "quiet in" else message + " out"
-
+async def test_a_large_message_is_rewritten_and_a_close_is_passed_on(near, client, edge, provider):
     closes, large = echo(provider), base64.b64encode(os.urandom(10_500_000)).decode()
     socket = await opening(near, client, edge)
-    relay = asyncio.create_task(
-        relay_frames(near.client, socket, 20, inward=inward, outward=outward)
-    )
+    relay = asyncio.create_task(relay_frames(near.client, socket, 20, lambda text: text + " out"))
     assert (await near.hear())["type"] == "websocket.accept"
-    for text in ("private", "quiet", large):
-        near.say(text)
-    assert (await near.hear())["text"] == large + " in out"
-    near.say("forbidden")
-    assert await near.hear() == {"type": "websocket.close", "code": 1008, "reason": "Not allowed."}
+    near.send({"type": "websocket.receive", "text": large})
+    assert (await near.hear())["text"] == large + " out"
+    near.send({"type": "websocket.disconnect", "code": 1008, "reason": "Not allowed."})
     await relay
     assert await eventually(lambda: closes) == [1008]
 

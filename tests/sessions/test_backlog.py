@@ -2,12 +2,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxy.relay.events import Event
-from proxy.sessions.streams.backlog import Backlog, Heard
+from proxy.sessions.streams.backlog import Backlog, Received
 
 
 def heard(number, *, is_total=False, has_id=True, data=None):
     event = Event("event", data or str(number), str(number) if has_id else None)
-    return Heard(100 + number / 100, event, is_total)
+    return Received(100 + number / 100, event, is_total)
 
 
 def filled(events):

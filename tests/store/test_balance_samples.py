@@ -6,7 +6,6 @@ from contextlib import closing
 from dataclasses import replace
 
 from proxy.accounts import webhook_events as events
-from proxy.accounts.usage_loader import load_records
 from proxy.cli import main
 from proxy.identity import browser_tokens
 from proxy.identity.callers import Caller
@@ -16,6 +15,7 @@ from proxy.store.records import FOREVER, Account, ClosedSession, Facts, Terms, T
 from tests.store.test_samples import load_into
 from tests.support.processes import ROOT
 from tests.support.stores import opened
+from tests.support.usage_logs import load_records
 
 SAMPLES = ROOT / "tests/samples/3"
 TERMS = Terms(333, 10, ("tenant", "user"), "order é")

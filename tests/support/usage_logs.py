@@ -1,7 +1,20 @@
-"""Usage records to fold, as release 0.1.0 wrote them."""
+"""Usage records to add up, as release 0.1.0 wrote them."""
 
 import json
 import re
+
+from proxy.accounts.usage_loader import load
+from proxy.accounts.usage_reader import VERSIONS
+from proxy.accounts.usage_totals import Totals
+
+
+async def load_records(store, records):
+    """Loads parsed log lines of any kind, as `load-usage` would."""
+    totals = Totals()
+    for line in records:
+        if line.get("event") in VERSIONS:
+            totals.add(line)
+    return await load(store, totals)
 
 
 def record(session, phase, seconds=None, **fields):

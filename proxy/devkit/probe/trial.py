@@ -18,7 +18,7 @@ from proxy.devkit.probe.viewer import Viewer
 
 
 @dataclass(frozen=True)
-class Heard:
+class Received:
     name: str
     id: str
     fields: Json
@@ -30,7 +30,7 @@ class Listener:
 
     def __init__(self, reply: httpx.Response) -> None:
         self.status = reply.status_code
-        self.heard: list[Heard] = []
+        self.heard: list[Received] = []
         self._reply = reply
         self._reader = asyncio.create_task(self._read())
 
@@ -38,7 +38,7 @@ class Listener:
     def is_open(self) -> bool:
         return not self._reader.done()
 
-    def named(self, name: str) -> list[Heard]:
+    def named(self, name: str) -> list[Received]:
         return [event for event in self.heard if event.name == name]
 
     async def wait(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
@@ -59,7 +59,7 @@ class Listener:
                 with suppress(ValueError):
                     data = event.json()
                 fields = data if isinstance(data, dict) else {}
-                self.heard.append(Heard(event.event, event.id, fields, time.monotonic()))
+                self.heard.append(Received(event.event, event.id, fields, time.monotonic()))
 
 
 class Trial:

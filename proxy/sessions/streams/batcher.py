@@ -8,7 +8,7 @@ import asyncio
 from time import monotonic
 
 GATHER_SECONDS = 0.05
-_BUSY_SECONDS = 0.025  # With totals further apart than this, a batch would be too small to pay.
+_BUSY_SECONDS = 0.025  # With totals further apart than this, a batch would be too small to help.
 _QUIET_SECONDS = 1
 
 

@@ -13,7 +13,7 @@ from proxy.sessions.streams.stream import Results, SessionStream
 from proxy.store.interface import DEAD_AFTER_SECONDS, Store, StoreDown
 from proxy.store.records import Claim, Order
 
-_PATIENCE_SECONDS = 0.8  # A replica collects its orders four times a second, if it lives.
+_WAIT_SECONDS = 0.8  # A replica collects its orders four times a second, if it lives.
 _POLL_SECONDS = 0.025
 
 
@@ -22,7 +22,7 @@ class Handover:
         self._registry, self._store, self._results = registry, store, results
 
     async def save(self, stream: SessionStream, *, is_last: bool = False) -> None:
-        """An earlier one than the last is there in case this replica is killed."""
+        """The backlog is also saved before the handover, in case this replica is killed."""
         state, backlog = stream.tracked.state, (stream.backlog or Backlog()).dump()
         counted = time.time() if state.seconds else None  # Release 0.2.0 reads it.
         content = [self._registry.replica, is_last, state.seconds, counted, backlog]
@@ -46,11 +46,11 @@ class Handover:
         inherited, stream.inherited = stream.inherited, None
         with suppress(StoreDown):
             await self._store.tell(Order("yield", stream.tracked.name), replica)
-        last = await self._await_last(replica, stream, _PATIENCE_SECONDS, _POLL_SECONDS)
+        last = await self._await_last(replica, stream, _WAIT_SECONDS, _POLL_SECONDS)
         if not (content := last or inherited):
             return 0
         self._merge(stream, content, opened)
-        saved = (heard.at for heard in Backlog.load(content[4]).waiting)
+        saved = (received.at for received in Backlog.load(content[4]).waiting)
         return None if _is_last(content, replica) else max(saved, default=0)
 
     async def take_late(

@@ -25,14 +25,14 @@ from proxy.sessions.forwarding import Forwarder, interpret, refuse
 from proxy.sessions.poller import ProviderPoller
 from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.state import Closed, Live
-from proxy.sessions.streams.backlog import Backlog, Heard
+from proxy.sessions.streams.backlog import Backlog, Received
 from proxy.sessions.streams.batcher import Batcher
 from proxy.sessions.streams.handover import Handover
 from proxy.sessions.streams.stream import Results, SessionStream
 from proxy.sessions.tasks import Tasks
 from proxy.telemetry.logs import log
 
-_CROWDED = (409, 423, 429)  # How a provider may refuse a second subscriber.
+_SUBSCRIBER_LIMIT = (409, 423, 429)  # How a provider may refuse a second subscriber.
 _ATTEMPTS = 6
 _STEADY_SECONDS = 3  # A shorter stream that has not moved the meter counts as a failure.
 
@@ -72,9 +72,9 @@ class Reader:
     _task: asyncio.Task[Any] | None = None  # Until it closes.
     _merging: asyncio.Task[Any] | None = None  # Events wait for it, to keep their order.
     _opened: float = field(default_factory=time.time)
-    _heard: float | None = None  # When it last had an event.
+    _last_event_at: float | None = None  # When it last had an event.
     _has_counted: bool = False
-    _has_heard_end: bool = False
+    _has_seen_end: bool = False
 
     def start(self, call: Call) -> None:
         self._task = self.context.tasks.start(self._run(call))
@@ -143,7 +143,7 @@ class Reader:
                         await self.flush()
                         async for chunk in body:
                             deadline.due = monotonic() + bounds.stream_idle_seconds
-                            await self._hear(call, splitter.feed(chunk))
+                            await self._handle_events(call, splitter.feed(chunk))
                             splitter.check()
                         self.is_complete = True
             except (UpstreamFault, *FAILURES) as error:
@@ -152,7 +152,9 @@ class Reader:
             await self._conclude(call)
         finally:
             if self._task:
-                was_steady = self._heard is not None and monotonic() > start + _STEADY_SECONDS
+                was_steady = (
+                    self._last_event_at is not None and monotonic() > start + _STEADY_SECONDS
+                )
                 self._close(has_failed=not (self._has_counted or was_steady))
             await self._release_listeners()
             if body:
@@ -172,11 +174,13 @@ class Reader:
             for attempts_left in reversed(range(_ATTEMPTS)):
                 forward = self._forward(call)
                 response = await upstream.open(forward, forward.url)
-                crowded = _CROWDED if self.stream.previous_reader else _CROWDED[:1]
-                is_crowded = response.status_code in crowded
-                if is_crowded or response.status_code in (200, 404, 410):
+                busy_statuses = (
+                    _SUBSCRIBER_LIMIT if self.stream.previous_reader else _SUBSCRIBER_LIMIT[:1]
+                )
+                is_busy = response.status_code in busy_statuses
+                if is_busy or response.status_code in (200, 404, 410):
                     self.take_over()
-                if not (is_crowded and attempts_left and self.is_shared):
+                if not (is_busy and attempts_left and self.is_shared):
                     break
                 await body_of(response).aclose()
                 await (asyncio.shield(self._merging) if self._merging else asyncio.sleep(0.1))
@@ -193,13 +197,13 @@ class Reader:
                 feed.forward.headers["last-event-id"] = last
         return feed.forward
 
-    async def _hear(self, call: Call, events: list[Event]) -> None:
+    async def _handle_events(self, call: Call, events: list[Event]) -> None:
         stream, tracked, is_news = self.stream, self.stream.tracked, False
         for event in events:
             outcome = tracked.listening.meter(event)
             if is_total := isinstance(outcome, Usage):
-                await self.context.totals.turn(self._heard)
-            self._heard = monotonic()
+                await self.context.totals.turn(self._last_event_at)
+            self._last_event_at = monotonic()
             if isinstance(outcome, Generating):  # It has no figure, and is logged like any other.
                 await self.context.results.report(call, tracked, outcome)
                 outcome = None
@@ -215,12 +219,12 @@ class Reader:
                 who = {"tenant": facts.tenant, "user": facts.user, "session": facts.session}
                 log.info("session_event", name=name, request_id=call.trace.id, **who)
             if isinstance(outcome, Over):
-                self._has_heard_end = True
+                self._has_seen_end = True
                 if reason := tracked.state.reason:
                     seconds = outcome.seconds or tracked.state.seconds
                     event = tracked.listening.end_event(seconds, reason)
             is_news |= not is_total
-            self.backlog.add(Heard(time.time(), event, is_total))
+            self.backlog.add(Received(time.time(), event, is_total))
             await self.flush()
         if not self.listeners:
             if is_news and self.is_shared and not stream.has_handed_over:
@@ -253,10 +257,10 @@ class Reader:
         """If the proxy has ended the session, its clients must hear why."""
         tracked = self.stream.tracked
         state, phase = tracked.state, tracked.state.phase
-        if state.reason and state.is_over and self.is_open and not self._has_heard_end:
+        if state.reason and state.is_over and self.is_open and not self._has_seen_end:
             seconds = ((isinstance(phase, Closed) and phase.figure) or state).seconds
             end_event = tracked.listening.end_event(seconds, state.reason)
-            self.backlog.add(Heard(time.time(), end_event, is_total=False))
+            self.backlog.add(Received(time.time(), end_event, is_total=False))
             await self.flush()
         for listener in self.listeners:
             listener.sink.release()

@@ -76,7 +76,7 @@ class Streams:
         del feed  # The reader makes its own request, and this one would outlast it.
         stream = None if self.is_draining else await self._claim_for_client(tracked)
         self._results.post(tracked, on.ClientCame(call.ticket))
-        if not stream or self.is_draining or await self._tell_the_end(stream, listener):
+        if not stream or self.is_draining or await self._replay_end(stream, listener):
             self._forget_if_unused(tracked)
             await sink.finish(is_complete=not self.is_draining)
             return None
@@ -126,13 +126,13 @@ class Streams:
                 if seconds and listener.sink.has_left and not self.is_draining:
                     self._results.post(stream.tracked, on.ClientGone(seconds))
 
-    async def _tell_the_end(self, stream: SessionStream, listener: Listener) -> bool:
+    async def _replay_end(self, stream: SessionStream, listener: Listener) -> bool:
         """A session has ended by itself, and only the proxy was listening."""
         backlog, phase = stream.backlog, stream.tracked.state.phase
         if not (backlog and isinstance(phase, Closed) and phase.figure):
             return False
         meter = stream.tracked.listening.meter
-        has_end = any(isinstance(meter(heard.event), Over) for heard in backlog.waiting)
+        has_end = any(isinstance(meter(received.event), Over) for received in backlog.waiting)
         if not has_end or phase.figure.reason == "disconnect":
             return False
         await Reader(self._context, stream, backlog, is_shared=False, listeners=[listener]).flush()
@@ -205,7 +205,7 @@ class Streams:
         try:
             claim = await self._ask(tracked, for_client=False)
         except StoreDown:
-            # A client on another replica would be robbed of its candidates.
+            # A client on another replica would miss its ICE candidates.
             is_young = time.monotonic() < tracked.state.begun + 2 * CLIENT_SECONDS
             is_granted = stream.backlog or not is_young
             return self._step(stream, On.GRANTED if is_granted else On.UNANSWERED)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 
 from proxy.store import interface
+from proxy.store.archive import ONCE
 from proxy.store.records import Delivery, Message, Outbox
 from proxy.store.sqlite.slots import Slots
 from proxy.store.sqlite.steps import step
@@ -13,9 +14,9 @@ class Outboxes(Slots):
     @step
     def post(self, messages: Sequence[Message], once: str | None = None) -> bool:
         if once is not None:
-            if self._note(f"once:{once}") is not None:
+            if self._note(ONCE + once) is not None:
                 return False
-            self._set_note(f"once:{once}", "", interface.ONCE_SECONDS)
+            self._set_note(ONCE + once, "", interface.ONCE_SECONDS)
         self._post(messages)
         return True
 

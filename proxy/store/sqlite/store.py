@@ -1,4 +1,4 @@
-"""The database's life, and the heartbeat, which also clears away what has expired."""
+"""Opening and closing the database, and the heartbeat, which also clears away what has expired."""
 
 import asyncio
 import math
