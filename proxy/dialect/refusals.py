@@ -19,7 +19,9 @@ OwnForm = Callable[[bytes], bool]
 _GATEWAY_KEYS = {"message", "error_msg", "request_id", "statusCode", "code"}
 _GATEWAY_WORDS = re.compile(rb"no route|route not found|page not found|default backend", re.I)
 _OF_THE_ACCOUNT = re.compile(r"key|account|credential|organi[sz]ation|suspended", re.I)
-_OF_THE_REQUEST = re.compile(r"model|prompt|image|moderat|polic|avatar|quality|duration", re.I)
+_OF_THE_REQUEST = re.compile(
+    r"model|prompt|image|moderat|polic|avatar|quality|duration|resolution|speed|codec", re.I
+)
 _NO_ROOM = re.compile(r"capacity|concurren|session limit", re.I)
 
 
@@ -97,4 +99,9 @@ def blames_the_key(answer: Answer, is_own: OwnForm) -> bool:
     if answer.status != 403 or not is_own(answer.body):
         return answer.status == 401
     text = answer.body.decode(errors="replace")
-    return bool(_OF_THE_ACCOUNT.search(text)) and not _OF_THE_REQUEST.search(text)
+    return bool(_OF_THE_ACCOUNT.search(text)) and not names_a_choice(text)
+
+
+def names_a_choice(text: str) -> bool:
+    """Whether a refusal mentions something that a caller chooses."""
+    return bool(_OF_THE_REQUEST.search(text))

@@ -20,7 +20,6 @@ class Upstream:
         self.accepted: dict[str, None] = {}  # Endpoints that have taken the key, latest last.
         self.tokens = TokenCache()
         self.has_urls = True
-        self.has_standby = False  # It has a fallback, or is one.
         self.fallbacks: tuple[Upstream, ...] = ()  # In order, each as `paid_by` gives it.
         self.called: str | None = None  # Of what `paid_by` gives: the upstream that clients call.
         self._hide([config])
@@ -28,14 +27,12 @@ class Upstream:
     def fall_back_to(self, accounts: list["Upstream"]) -> None:
         """All get one white label, so that what is hidden does not tell the accounts apart."""
         self._hide([self.config, *(account.config for account in accounts)])
-        for upstream in (self, *accounts):
-            upstream.has_standby = True
         self.fallbacks = tuple(map(self.paid_by, accounts))
 
     def paid_by(self, account: "Upstream") -> "Upstream":
         """It has the name, key and limits of `account`, and our URLs, model names and prices."""
         upstream = Upstream(account.name, self.config.paid_by(account.config), self.provider)
-        upstream.called, upstream.tokens, upstream.has_standby = self.name, account.tokens, True
+        upstream.called, upstream.tokens = self.name, account.tokens
         upstream._hide([*self._hidden, account.config])
         return upstream
 

@@ -27,7 +27,7 @@ from proxy.relay.lane import IDLE_CONNECTIONS, Lane
 from proxy.telemetry.logs import log
 
 _IDLE_SECONDS = 15  # Less than servers wait, or a POST could meet a connection as it closes.
-_CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10
 _WINDOW_BYTES = 256 * 1024  # What a provider may send ahead of a slow client.
 _REMEMBERED_ORIGINS = 1024
 _RESENDS = 2  # Of a refused upload. pyqwest does the same for a body that it holds whole.
@@ -184,7 +184,7 @@ class Connections(httpx.AsyncBaseTransport):
             http_version=_VERSIONS.get(way),
             http2_settings=pyqwest.HTTP2Settings(stream_window_size=_WINDOW_BYTES),
             proxy=self.proxy or _NO_PROXY,
-            connect_timeout=_CONNECT_SECONDS,
+            connect_timeout=CONNECT_SECONDS,
             pool_idle_timeout=_IDLE_SECONDS,
             pool_max_idle_per_host=IDLE_CONNECTIONS,
             use_system_dns=True,

@@ -3,7 +3,9 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable
-from functools import lru_cache
+from contextlib import suppress
+from functools import lru_cache, partial
+from typing import Any, cast
 from urllib.parse import urljoin
 
 import httpx
@@ -15,7 +17,7 @@ from websockets.typing import Subprotocol
 from proxy.config.schema import Egress
 from proxy.config.values import origin_of
 from proxy.errors import UpstreamFault, bad_reply
-from proxy.relay.connections import Connections
+from proxy.relay.connections import CONNECT_SECONDS, Connections
 from proxy.relay.faults import FAILURES, fault_from, was_never_sent
 from proxy.relay.files import open_files
 from proxy.relay.messages import JSON, Answer, Body, Forward, Headers, Json
@@ -137,32 +139,50 @@ class UpstreamClient:
                 response.stream = Unzipped(body_of(response), encoding)
         return response
 
-    def _connect(self, forward: Forward, protocols: list[str], frame_bytes: int) -> connect:
+    async def _connect(
+        self, forward: Forward, protocols: list[str], frame_bytes: int
+    ) -> ClientConnection:
+        """As over HTTP, a connection that does not open is told apart from a slow answer."""
         open_files.check_room_to_dial()
         url = "ws" + forward.url[4:] if forward.url.startswith("http") else forward.url
-        return _ConnectOnce(
-            url,
-            additional_headers=forward.headers,
-            user_agent_header=_USER_AGENT,
-            subprotocols=[Subprotocol(name) for name in protocols] or None,
-            compression=None,
-            proxy=self._connections.proxy,
-            ssl=self._connections.tls if url.startswith("wss") else None,
-            open_timeout=None,
-            ping_interval=PING_SECONDS,
-            ping_timeout=PING_SECONDS,
-            close_timeout=1,
-            max_size=frame_bytes,
-            max_queue=1,
-            logger=_SOCKET_LOG,
-            create_connection=_CountedSocket,
-        )
+        dial = asyncio.timeout(CONNECT_SECONDS)
+        try:
+            async with dial:
+                return await _ConnectOnce(
+                    url,
+                    additional_headers=forward.headers,
+                    user_agent_header=_USER_AGENT,
+                    subprotocols=[Subprotocol(name) for name in protocols] or None,
+                    compression=None,
+                    proxy=self._connections.proxy,
+                    ssl=self._connections.tls if url.startswith("wss") else None,
+                    open_timeout=None,
+                    ping_interval=PING_SECONDS,
+                    ping_timeout=PING_SECONDS,
+                    close_timeout=1,
+                    max_size=frame_bytes,
+                    max_queue=1,
+                    logger=_SOCKET_LOG,
+                    create_connection=cast(type[ClientConnection], partial(_CountedSocket, dial)),
+                )
+        except TimeoutError:
+            if not dial.expired():
+                raise
+        fault = UpstreamFault("unreachable", "ConnectTimeout")
+        fault.was_sent = False
+        raise fault
 
 
 class _CountedSocket(ClientConnection):
     _is_counted = False
 
+    def __init__(self, dial: asyncio.Timeout, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._dial = dial
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        with suppress(RuntimeError):  # The dial has just been given up.
+            self._dial.reschedule(None)
         open_files.to_providers += 1
         self._is_counted = True
         super().connection_made(transport)

@@ -16,6 +16,7 @@ from tests.support.proxies import auth, key_of
 from tests.support.scripted import CREATE, SESSIONS, Scripted
 
 JOIN, PROMPT = {"type": "livekit_join"}, {"type": "prompt", "prompt": "red"}
+LONG = PROMPT | {"prompt": "very " * 600}
 ROOM = {"type": "livekit_room_info", "livekit_url": "wss://rooms", "token": "t", "room_name": "r"}
 # The status, the title, and what the socket says before its close.
 REFUSALS = {
@@ -25,6 +26,7 @@ REFUSALS = {
     "concurrency": (429, "Concurrent session limit reached.", None, 1013),
     "moderation": (422, "Moderation", {"error": "Moderation refused it"}, 1008),
     "mistake": (400, "Malformed SDP", {"error": "Malformed message"}, 1008),
+    "plan": (403, "No such model for this key", {"error": "Model is not for this API key"}, 1008),
     "token": (401, "Unauthorized", {"error": "This token has been used"}, 1008),
 }
 
@@ -74,6 +76,8 @@ class Account(Scripted):
 
     async def create(self, request):
         key = request.headers["x-api-key"]
+        if "sdp" not in await request.json():
+            return problem(422, "No offer")
         if refusal := self._refusal(key):
             return problem(*refusal[:2])
         self.made.append(Made(key, (await request.json())["model"], time.time(), []))
@@ -101,6 +105,8 @@ class Account(Scripted):
             heard.append(message := json.loads(message.data))
             if message["type"] == "livekit_join":
                 await self._join(request, socket, refusal)
+            elif message.get("prompt") == LONG["prompt"]:
+                await socket.send_json({"type": "error", "error": "The prompt has too many tokens"})
             else:
                 await socket.send_json({"type": f"{message['type']}_ack", "success": True})
         return socket

@@ -85,7 +85,7 @@ def test_it_moves_on_when_the_account_refuses(proxy, way, first, second, fault, 
 
 
 @pytest.mark.parametrize(
-    "fault", ["timeout", "reset", "500", "502", "503", "moderation", "mistake"]
+    "fault", ["timeout", "reset", "500", "502", "503", "moderation", "mistake", "plan"]
 )
 def test_it_never_moves_on_when_a_session_may_exist_or_the_caller_erred(
     proxy, way, first, second, fault
@@ -192,6 +192,6 @@ def test_one_tenants_failures_do_not_count_and_two_tenants_do(proxy, first, seco
 def test_an_account_that_fails_the_proxys_own_request_too(proxy, first, second):
     pair, first.fault = Pair(proxy, "http1"), "500"
     first.answer("tokens", 500, {})
-    assert not pair.create()
+    assert not any(pair.create() for _ in range(3))
     wait_until(lambda: pair.state == "failing")
     assert pair.create()

@@ -1,12 +1,13 @@
 """A usual create does not wait for its cap's token."""
 
 import itertools
+import json
 import time
 
 import pytest
 
 from proxy.dialect.token_cache import Terms, Token, TokenCache
-from tests.fallback.accounts import over_http, over_socket
+from tests.fallback.accounts import JOIN, LONG, ROOM, dial, over_http, over_socket
 from tests.support.proxies import configuration, upstream
 from tests.support.waiting import wait_until
 
@@ -72,6 +73,17 @@ def test_a_budgets_remainder_is_the_cap(proxy, first):
     assert all(over_http(proxy, "poor", "/u15") for _ in range(3))  # Each is billed 2.5 s.
     assert [first.minted[made.key].cap for made in first.made] == [500, 498, 495]
     assert len(first.minted) == 3
+
+
+def test_a_callers_mistake_does_not_end_the_reuse_of_tokens(proxy, first):
+    assert over_socket(proxy, "acme", "/u14")
+    with dial(proxy, "acme", "/u14") as socket:
+        for message, answer in ((LONG, "error"), (JOIN, ROOM["type"])):
+            socket.send(json.dumps(message))
+            assert json.loads(socket.recv(10))["type"] == answer
+    assert all(over_socket(proxy, "short", "/u14") for _ in range(3))
+    assert len({made.key for made in first.made[-3:]}) == 1
+    assert not proxy.logs("token_reuse_refused", upstream="u14")
 
 
 def test_a_token_is_replaced_ahead_of_its_end_and_never_used_after_it():

@@ -15,6 +15,7 @@ from proxy.dialect.dialogue import Closing, Dialogue, Inward, Outward
 from proxy.dialect.figures import duration
 from proxy.dialect.outcomes import Connected, Failed, Generating, Opened, Over, Priced, Usage
 from proxy.dialect.provider_errors import PROMPT_CHARACTERS, note_error
+from proxy.dialect.refusals import names_a_choice
 from proxy.dialect.routes import KIB, Exchange, Route
 from proxy.errors import (
     ProxyError,
@@ -224,7 +225,7 @@ class Stream(Dialogue):
             fault, self._has_no_credit = account_empty(), True
         elif _FULL.match(words):
             fault = account_full()
-        elif has_our_key and _BAD_KEY.search(words):
+        elif has_our_key and _BAD_KEY.search(words) and not names_a_choice(str(text)):
             fault = key_refused(401)
         else:
             return None

@@ -7,12 +7,13 @@ If it is refused, each session gets a token of its own, minted while the one bef
 
 import re
 from collections.abc import Generator
+from dataclasses import replace
 from time import monotonic
 
 from proxy.dialect.call import Call
 from proxy.dialect.figures import seconds_until
 from proxy.dialect.outcomes import Meanwhile
-from proxy.dialect.refusals import StaleToken
+from proxy.dialect.refusals import ERRORS, StaleToken, says_full
 from proxy.dialect.routes import Exchange
 from proxy.dialect.token_cache import Terms, Token
 from proxy.errors import bad_reply
@@ -58,6 +59,7 @@ def confirm(call: Call) -> None:
 def stale_token(call: Call) -> StaleToken | None:
     """For a create whose token was refused. None if that token was minted for it."""
     if not (call.token and call.token.is_cached):
+        call.refused_token = None  # A new one fares no better, so reuse was not the cause.
         return None
     call.upstream.tokens.drop(call.token)
     call.refused_token, call.token = call.token, None
@@ -65,9 +67,11 @@ def stale_token(call: Call) -> StaleToken | None:
 
 
 def check_account(call: Call) -> Exchange:
-    """It costs nothing, and holds nothing that a caller has chosen."""
+    """Tokens can work while creates fail. A create with no model and no offer makes no session."""
     yield call.ask("POST", _PATH, {"expiresIn": 1})
-    return Reply(204)
+    create = call.ask("POST", call.upstream.provider.route("create").path, {})
+    answer = yield replace(create, expects=ERRORS)
+    return Reply(204 if says_full(answer, None) or answer.status < 500 else answer.status)
 
 
 def _mint_ahead(call: Call, terms: Terms) -> Exchange:

@@ -2,8 +2,8 @@
 
 Only a change of state is written, with the next heartbeat, so a healthy create costs one look-up.
 
-A prompt or an image can make a provider hang or fail. So a timeout, a reset or a 5xx makes an
-account count as failing only if two tenants meet it, or if a request of the proxy's own fails too.
+A prompt or an image can make a provider hang or fail. So timeouts, resets or 5xx in a row make
+an account count as failing only if two tenants meet them, or if the proxy's own check fails too.
 """
 
 import time
@@ -114,9 +114,11 @@ class Health:
         account.failures += 1
         if len(account.tenants) < 2 and call.caller.kind != "public":
             account.tenants.add(call.caller.tenant)
-        if account.failures >= _FAILURES_IN_A_ROW and len(account.tenants) > 1:
+        if account.failures < _FAILURES_IN_A_ROW:
+            return
+        if len(account.tenants) > 1:
             self._set(call.upstream.name, account, "failing")
-        elif call.upstream.has_standby and time.monotonic() >= account.check_due:
+        elif call.upstream.provider.check_account and time.monotonic() >= account.check_due:
             account.check_due = time.monotonic() + _CHECK_SECONDS
             self._tasks.start(self._check(call.aside(), account))
 

@@ -105,7 +105,8 @@ class Decart(Ticking):
     def create(self, request):
         if request.path.endswith("/tokens"):
             return self.mint(request)
-        tag = request.json()["model"]
+        if not (tag := request.json().get("model")):
+            return self.refusal(422)
         if (trouble := self.trouble(tag)) in REFUSALS:
             return Response(REFUSALS[trouble], {"title": trouble})
         session = self.open(request, tag, self.cap_of(request.headers["x-api-key"]))
