@@ -1,4 +1,4 @@
-"""The commonest deployment, one tenant and no fallbacks, shows an outage that no caller can fake."""
+"""One tenant and no fallbacks is enough to show an outage, and no caller can fake one."""
 
 import asyncio
 import socket

@@ -5,7 +5,6 @@ import os
 import re
 from collections import deque
 from functools import partial
-from types import NoneType
 from urllib.parse import parse_qsl, urlencode
 
 import orjson
@@ -27,11 +26,10 @@ from proxy.errors import (
     key_refused,
 )
 from proxy.identity.sessions import Session
-from proxy.providers.decart import tokens
+from proxy.providers.decart import messages, tokens
 from proxy.providers.decart.terms import choose_model
 from proxy.relay.messages import Forward, Json, Reply, parse_object
 
-_POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
 _NORMAL_CLOSES = (1000, 1005)
 _ID_PREFIX = "socket:"  # The provider names a session late or never, so the proxy names it.
 _FREE_CANDIDATES = 100  # They come one to a message, where HTTP takes them in batches.
@@ -44,21 +42,7 @@ _QUERY = {
     "livekit_early_room_info": ("true", "false"),
     "livekit_server_codec": ("vp8", "vp9", "h264"),
 }
-_TEXT, _FLAG = (str, NoneType), (bool, NoneType)
-_FROM_CLIENT: dict[str, dict[str, tuple[type, ...]]] = {
-    "livekit_join": {
-        "passthrough": _FLAG,
-        "client_capabilities": (dict, NoneType),
-        "initial_state": (dict, NoneType),
-    },
-    "prompt": {"prompt": _TEXT, "enhance_prompt": _FLAG},
-    "set_image": {"image_data": _TEXT, "prompt": _TEXT, "enhance_prompt": _FLAG},
-    "offer": {"sdp": _TEXT},
-    "answer": {"sdp": _TEXT},
-    "ice-candidate": {"candidate": (dict, NoneType)},
-}
 _CONNECTING = ("livekit_room_info", "answer")
-_STEERING = ("prompt", "set_image")
 _FROM_PROVIDER = (
     *("queue_position", "status", "livekit_room_info", "prompt_ack", "set_image_ack", "error"),
     *("generation_started", "generation_tick", "generation_ended"),
@@ -105,7 +89,7 @@ class Stream(Dialogue):
 
     def from_client(self, message: bytes) -> Inward:
         try:
-            document = _listed(parse_object(message))
+            document = messages.only_listed(parse_object(message))
         except ValueError as error:
             raise invalid(f"A message {error}.") from None
         if document is None:
@@ -125,8 +109,8 @@ class Stream(Dialogue):
             fits = len(self._prompts) + len(prompt) < PROMPT_CHARACTERS
             self._prompts = f"{self._prompts} {prompt}" if fits else None
         if steering["type"] == "prompt" and prompt and "\ufffd" in prompt:
-            self._repaired.append((prompt, _prompt_as_written(message)))
-        if kind in _STEERING:
+            self._repaired.append((prompt, messages.prompt_as_written(message)))
+        if kind in messages.STEERING:
             return Inward(checked, decline=partial(self._failed_ack, kind, prompt))
         if kind == "answer":  # To the provider's offer, when it restarts ICE.
             return Inward(checked)
@@ -161,7 +145,7 @@ class Stream(Dialogue):
         return Outward(text, _meter(document), is_binding=kind not in _NOT_BINDING)
 
     def refusal_in_close(self, code: int, reason: str) -> ProxyError | None:
-        return self._refusal(reason, code == _TRY_AGAIN_LATER)
+        return self._refusal(reason, code == messages.TRY_AGAIN_LATER)
 
     def _refusal(self, text: object, is_full: bool) -> ProxyError | None:
         """A caller who has used the provider's words must not get the account skipped."""
@@ -184,11 +168,11 @@ class Stream(Dialogue):
         fault = self._operators_fault(reason)
         if self._has_no_credit:
             # The client is not told the provider's reason, on which newer SDKs would have stopped.
-            return Closing(_POLICY_VIOLATION, "unavailable")
-        return Closing(code, _code(fault) if fault else str(self._call.scrub(reason)))
+            return Closing(messages.POLICY_VIOLATION, "unavailable")
+        return Closing(code, messages.code_of(fault) if fault else str(self._call.scrub(reason)))
 
     def _failed_ack(self, kind: str, prompt: str | None, error: ProxyError) -> str:
-        ack = {"type": f"{kind}_ack", "success": False, "error": _words(error)}
+        ack = {"type": f"{kind}_ack", "success": False, "error": messages.words_for(error)}
         return self._text_of(ack | {"prompt": prompt} if kind == "prompt" else ack)
 
     def _text_of(self, message: Json) -> str:
@@ -211,7 +195,7 @@ class Stream(Dialogue):
         if document["type"] == "livekit_room_info":
             public |= {name: document.get(name) for name in ("livekit_url", "token")}
         if document["type"] == "error" and (fault := self._operators_fault(document.get("error"))):
-            return _error_message(fault)
+            return messages.error_message(fault)
         if self._operators_fault(document.get("reason")):
             public["reason"] = "error"
         return public
@@ -250,25 +234,6 @@ def _options(call: Call, query: dict[str, str]) -> dict[str, str]:
     return options
 
 
-def _listed(document: Json, kinds: tuple[str, ...] = tuple(_FROM_CLIENT)) -> Json | None:
-    """A client's message with its listed fields only, or None if its type is not listed."""
-    if (kind := document.get("type")) not in kinds:
-        return None
-    if document.get("image_ref") is not None:
-        raise forbidden("image_ref cannot be used here: send the image itself.")
-    listed: Json = {"type": kind}
-    for name, types in _FROM_CLIENT[kind].items():
-        if name in document:
-            if not isinstance(document[name], types):
-                raise invalid(f"The {name} of a {kind} message has the wrong type.")
-            listed[name] = document[name]
-    if state := listed.get("initial_state"):
-        listed["initial_state"] = _listed(state, _STEERING)
-    if able := listed.get("client_capabilities"):
-        listed["client_capabilities"] = {"frame_timing": able.get("frame_timing") is True}
-    return listed
-
-
 def _meter(document: Json) -> Connected | Generating | Usage | Over | None:
     kind, seconds = document["type"], duration(document.get("seconds"))
     if kind in _CONNECTING:
@@ -281,45 +246,6 @@ def _meter(document: Json) -> Connected | Generating | Usage | Over | None:
     return Usage(seconds, kind) if kind == "generation_tick" else None
 
 
-def _prompt_as_written(message: bytes) -> str:
-    """The standard library's parser, unlike ours, keeps half a surrogate pair."""
-    document = json.loads(message)
-    return str((document if document["type"] == "prompt" else document["initial_state"])["prompt"])
-
-
-def _is_final(error: ProxyError) -> bool:
-    return error.status < 500 and not error.is_capacity
-
-
-def _code(error: ProxyError) -> str:
-    return "capacity" if error.is_capacity else error.code
-
-
-def _words(error: ProxyError) -> str:
-    """The SDKs connect again after any error, unless its text has certain words.
-
-    All know "permission denied". Apps that were written for release 0.2.0 look for "Not allowed".
-    """
-    stop = "Not allowed: permission denied. " if _is_final(error) else ""
-    return f"{stop}{error.message} ({_code(error)})"
-
-
-def _error_message(error: ProxyError) -> Json:
-    message: Json = {"type": "error", "error": _words(error), "code": _code(error)} | error.details
-    if error.is_capacity:
-        message["error_type"] = "capacity"
-    if error.retry_after:
-        message["retry_after"] = error.retry_after
-    return message
-
-
-def _reject(error: ProxyError) -> Closing:
-    text = orjson.dumps(_error_message(error)).decode()
-    if _is_final(error):
-        return Closing(_POLICY_VIOLATION, f"not allowed: {error.code}", text)
-    return Closing(_TRY_AGAIN_LATER, _code(error), text)
-
-
 def _watch(_: Call) -> Reply:
     """All tenants share one account, in which a room's name is all that a viewer needs."""
     raise forbidden("Watching a stream is not allowed here.")
@@ -329,7 +255,7 @@ def _watch(_: Call) -> Reply:
 ROUTES = [
     Route("stream", "GET", "/v1/stream", Stream, "Run a session over the SDKs' WebSocket",
           gives={101: None}, query=("api_key", "model", *_QUERY, "user_agent"), rate="create",
-          creates=True, websocket=True, key_in_query="api_key", reject=_reject),
+          creates=True, websocket=True, key_in_query="api_key", reject=messages.reject),
     Route("watch", "POST", "/watch-stream/{room}", _watch, "Always refused", gives={}, local=True),
 ]
 # fmt: on
