@@ -151,7 +151,8 @@ async def test_a_refused_dial_never_reaches_the_provider(proxy, decart, options,
     ],
 )
 async def test_a_refused_message_does_not_cross(proxy, decart, messages, code):
-    async with call(proxy) as socket:
+    # Each case is another client, as the proxy refuses the next connection of one that it has cut.
+    async with call(proxy, user_agent=f"case-{id(messages)}") as socket:
         for message in messages:
             await socket.connection.send(json.dumps(message))
         assert await stopped_by(socket) == code
