@@ -66,7 +66,7 @@ async def _put(inquiry: Inquiry) -> Reply:
             raise invalid(f"api_keys: a tenant may have {MOST_KEYS} keys at most.")
         stored = tenants.stored(name) or StoredTenant(name)
         if not stored.exists and tenants.stored_count >= MOST_TENANTS:
-            raise _full(f"The store holds {MOST_TENANTS} tenants, which is the most.")
+            raise _full(f"The store holds {MOST_TENANTS} tenants, and cannot take more.")
         if not stored.exists or set(keys or ()).difference(stored.keys):
             _check_room(tenants)
         change = "replaced" if stored.exists else "created"
@@ -145,7 +145,9 @@ def _existing(tenants: Tenants, name: str) -> StoredTenant:
 
 def _check_room(tenants: Tenants) -> None:
     if tenants.record_count >= MOST_RECORDS:
-        raise _full(f"The store holds {MOST_RECORDS} tenants and keys, removed ones included.")
+        raise _full(
+            f"The store holds {MOST_RECORDS} tenants and keys, counting removed ones, and is full."
+        )
 
 
 def _full(message: str) -> ProxyError:
@@ -242,7 +244,7 @@ OPERATIONS = [
         "DELETE",
         "/tenants/{name}/keys/{key_id}",
         _remove_key,
-        "Remove a key, and end the sessions of it and of its tokens",
+        "Remove a key, and end the sessions made with it or its tokens",
         {200: Content({"id": str, "deleted": bool})},
     ),
 ]

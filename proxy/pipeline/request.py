@@ -219,7 +219,11 @@ async def _refuse(client: Client, error_body: ErrorBody, cause: BaseException) -
     elif isinstance(cause, asyncio.CancelledError):
         error = ProxyError(503, "shutting_down", "The server is shutting down.", retry_after=1)
     else:
-        error = ProxyError(500, "internal_error", "The server failed. Quote the X-Request-Id.")
+        error = ProxyError(
+            500,
+            "internal_error",
+            "The server failed. Include the X-Request-Id header when you report this.",
+        )
         client.trace.fields["cause"] = where(cause)
     # Its frames would keep the request's body alive until the next collection.
     error.__traceback__ = error.__context__ = None

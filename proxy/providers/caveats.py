@@ -6,7 +6,7 @@ from proxy.config.schema import Config, TenantConfig
 from proxy.config.values import is_loopback
 from proxy.providers import PROVIDERS
 
-_UNFOLLOWED = "prepaid cannot be enforced: with follow off, a client can leave unseen"
+_UNFOLLOWED = "prepaid cannot be enforced: with follow off, a client can leave unnoticed"
 
 
 def caveats(config: Config) -> list[str]:
@@ -34,13 +34,15 @@ def _of_the_books(config: Config) -> list[str]:
             found.append(f"storage: on memory://, a restart loses unsent webhooks; {remedy}")
     for index, webhook in enumerate(config.webhooks):
         if _is_in_the_clear(webhook.url.get_secret_value()):
-            found.append(f"webhooks.{index}.url: plain http shows usage to the network")
+            found.append(
+                f"webhooks.{index}.url: plain http sends usage data unencrypted; use https"
+            )
     return found
 
 
 def _of_tenants(config: Config) -> list[str]:
     return [
-        f"tenants.{name}: has no api_keys or jwt, so only an app's own login can admit its callers"
+        f"tenants.{name}: has no api_keys or jwt, so it works only with an embedding app's login"
         for name, tenant in config.tenants.items()
         if not (tenant.api_keys or tenant.jwt or tenant.disabled)
     ]
@@ -54,7 +56,9 @@ def _of_upstreams(config: Config) -> list[str]:
     found = []
     for name, upstream in config.upstreams.items():
         if _is_in_the_clear(upstream.base_url):
-            found.append(f"upstreams.{name}.base_url: plain http shows the key to the network")
+            found.append(
+                f"upstreams.{name}.base_url: plain http sends the key unencrypted; use https"
+            )
         if not upstream.follow:
             found.append(
                 f"upstreams.{name}.follow: is off, so a session whose client does not stay to the "
@@ -62,7 +66,7 @@ def _of_upstreams(config: Config) -> list[str]:
             )
         if upstream.create_timeout_seconds >= config.grace_seconds:
             found.append(
-                f"upstreams.{name}.create_timeout_seconds: a restart can cut a paid create short; "
+                f"upstreams.{name}.create_timeout_seconds: a restart can interrupt a paid create; "
                 f"set shutdown_grace_seconds above {upstream.create_timeout_seconds:g}"
             )
         tenants_by_caveat = defaultdict(list)

@@ -151,7 +151,7 @@ async def test_settings_that_this_release_cannot_read_stop_nothing_and_end_nothi
     unread = Record(int(time.time() * 1e6) + 10**6, "acme/settings", value)
     tenants = await load([*created("acme", [ONE]), unread, *created("other")])
     assert list(tenants) == ["other"] and tenants.names == ["acme", "other"]
-    assert "does not accept it" in tenants.problems("acme")[0]
+    assert "rejects its settings" in tenants.problems("acme")[0]
     access, facts = Access(tenants, Revocations()), Facts("s", "acme", None, "video", None, None, 0)
     access.note_reload()
     assert access.reason_to_end(facts, Credential(key_id="1" * 16), begun) is None

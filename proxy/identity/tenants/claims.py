@@ -61,7 +61,9 @@ class Claims:
             if other := self._other_holder(name, thing):
                 match thing:
                     case ("dedicated", upstream):
-                        found.append(f"{key}: {upstream} is dedicated to {other}; list the others")
+                        found.append(
+                            f"{key}: {upstream} is dedicated to {other}; list only other upstreams"
+                        )
                     case _:
                         found.append(f"{key}: is the same as in {other}")
         return found

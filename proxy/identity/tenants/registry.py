@@ -74,7 +74,7 @@ class Tenants(TenantIndex):
             return []
         if wanted := self._wanted(name):
             return self.mistakes(name, wanted)
-        return [f"is not served, as this release does not accept it: {stored.parsed}"]
+        return [f"is not served, because this release rejects its settings: {stored.parsed}"]
 
     @property
     def stored_count(self) -> int:
@@ -131,7 +131,7 @@ class Tenants(TenantIndex):
 
     def _require_loaded(self) -> None:
         if not self._table.is_loaded:
-            message = "The store has not been read yet, so some accounts are not known."
+            message = "The server has not loaded all accounts yet. Try again shortly."
             raise ProxyError(503, "storage_unavailable", message, 1)
 
     # From records to tenants in service
