@@ -81,7 +81,7 @@ DEFECTS = {
     ),
     "settlement-of-zero-is-ignored": Defect(
         "final_figure_counts", "luxxon", "proxy.sessions.figures",
-        "end.seconds or end.is_settlement", "end.seconds",
+        "(end.is_settlement and not was_rounded_down)", "False",
     ),
     "abandoned-is-a-disconnect": Defect(
         "abandoned_is_named", "impatient", "proxy.sessions.admission",
