@@ -41,7 +41,7 @@ def _as_delivered(
     def figure_of(line: Delivered) -> ClosedSession:
         for figure in logged:
             is_same = (figure.basis, figure.seconds) == (line.basis, line.seconds)
-            if is_same and line.rank in (None, figure.worth[0]):
+            if is_same and line.rank in (None, figure.precedence[0]):
                 return figure
         most = max(line.seconds, best.max_seconds) if line.basis == "estimate" else line.seconds
         unwatched = min(best.unwatched, round(most - line.seconds, 3))
@@ -54,12 +54,12 @@ def _as_delivered(
     corrections = [line for line in deliveries if line.previous_seconds is not None]
     steps = [figure_of(line) for line in ([end] if end else []) + corrections]
     for line in corrections:  # Each starts from a figure, which may itself have been missed.
-        limit = figure_of(line).worth[:2]
-        starts = (one for one in (*steps, *logged) if one.worth[:2] < limit)
+        limit = figure_of(line).precedence[:2]
+        starts = (one for one in (*steps, *logged) if one.precedence[:2] < limit)
         if start := next((one for one in starts if one.seconds == line.previous_seconds), None):
             steps.append(start)
     if not end:
-        return sorted(steps, key=lambda figure: figure.worth)
+        return sorted(steps, key=lambda figure: figure.precedence)
     return _backdated(steps[0], end.at, steps[1:])
 
 
@@ -70,7 +70,7 @@ def _as_logged(
     if not (times := session.figures):
         return []
     is_race = max(times.values()) - min(times.values()) < _RACE_SECONDS
-    if is_race and stored and stored.worth[:2] >= best.worth[:2]:
+    if is_race and stored and stored.precedence[:2] >= best.precedence[:2]:
         return []
     real = min((time for one, time in times.items() if one.basis != "estimate"), default=None)
     first, *later = merged(
@@ -84,7 +84,7 @@ def _as_logged(
 
 
 def _in_logged_order(session: Session) -> list[ClosedSession]:
-    return sorted(session.figures, key=lambda figure: (session.figures[figure], figure.worth))
+    return sorted(session.figures, key=lambda figure: (session.figures[figure], figure.precedence))
 
 
 def _backdated(
@@ -94,6 +94,6 @@ def _backdated(
     stamp = round(time * 1000) - _BACKDATED_MILLISECONDS
     figures = [replace(first, stamp=stamp)]
     for figure in later:
-        distance = 1 + figure.worth[0] * _RANK_MILLISECONDS + round(figure.seconds * 1000)
+        distance = 1 + figure.precedence[0] * _RANK_MILLISECONDS + round(figure.seconds * 1000)
         figures.append(replace(figure, stamp=stamp + distance))
     return figures

@@ -10,7 +10,8 @@ from typing import Literal
 from proxy.accounts.budgets import LOADED_NOTE
 from proxy.accounts.scopes import scope_keys
 from proxy.accounts.usage_history import history_of
-from proxy.accounts.usage_totals import Delivered, Session, Totals, at_least
+from proxy.accounts.usage_totals import Delivered, Session, Totals
+from proxy.store.history import at_least
 from proxy.store.interface import Store
 from proxy.store.records import LiveSession, Progress, TopUp
 

@@ -1,28 +1,21 @@
 """Adds up usage records. Neither their order nor their repetition changes the result."""
 
-import sys
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import UTC, date, datetime
+from datetime import date
 from decimal import Decimal
 from typing import NamedTuple, get_args
 
 from proxy.accounts import grants, webhook_deliveries
+from proxy.accounts import usage_fields as fields
+from proxy.accounts.usage_fields import Start
 from proxy.accounts.usage_reader import Record
-from proxy.store.credits import MOST, credits_of, surest
-from proxy.store.records import Basis, ClosedSession, Facts, Terms, TopUp, timestamp
+from proxy.store.credits import credits_of, most_reliable
+from proxy.store.history import at_least
+from proxy.store.records import Basis, ClosedSession, Facts, TopUp, timestamp
 
 _IS_FINAL = {"started": False, "running": False, "ended": True, "billed": True}
-
-
-class Start(NamedTuple):
-    """What a replica needs to follow a session that the store does not know."""
-
-    begun: float
-    sealed: str
-    cap: float | None
 
 
 class Delivered(NamedTuple):
@@ -58,7 +51,7 @@ class Session:
         """The figure with the highest precedence, as the store would have it."""
         if not self.figures:
             return None
-        best = max(self.figures, key=lambda figure: figure.worth)
+        best = max(self.figures, key=lambda figure: figure.precedence)
         return at_least(replace(best, facts=self.facts), self.running)
 
     def outcome(self) -> ClosedSession | None:
@@ -136,14 +129,17 @@ class Totals:
         if record.get("event") == grants.EVENT:
             self._add_grant(record)
             return
-        started = _moment(record["started"])
-        facts = _facts(record, int(started.timestamp()))
-        seconds, cap = _figure(record.get("seconds")), _figure(record.get("max_seconds"))
+        started = fields.moment_of(record["started"])
+        facts = fields.facts_of(record, int(started.timestamp()))
+        seconds, cap = (
+            fields.seconds_of(record.get("seconds")),
+            fields.seconds_of(record.get("max_seconds")),
+        )
         is_final = _IS_FINAL[record["phase"]]
-        ended = _end_of(record) if is_final else None
-        closed = _closed(record, facts, ended) if is_final else None
-        reason, start = _name(record.get("reason")), _start(record.get("live"))
-        logged = _time_of(record) or ended or facts.started
+        ended = fields.end_of(record) if is_final else None
+        closed = fields.closed_of(record, facts, ended) if is_final else None
+        reason, start = fields.name_of(record.get("reason")), fields.start_of(record.get("live"))
+        logged = fields.time_of(record) or ended or facts.started
 
         if not self._first_day <= started.date() <= self._last_day:
             return
@@ -176,64 +172,24 @@ class Totals:
         return dict(sorted(totals.items(), key=lambda item: [name or "" for name in item[0]]))
 
     def _add_grant(self, record: Record) -> None:
-        tenant, name, user = (_name(record[key]) for key in ("tenant", "id", "user"))
-        credits, day = _thousandths(record["credits"]), _moment(record["at"]).date()
+        tenant, name, user = (fields.name_of(record[key]) for key in ("tenant", "id", "user"))
+        credits, day = fields.thousandths(record["credits"]), fields.moment_of(record["at"]).date()
         if not (tenant and name and credits):
             raise ValueError
         if self._first_day <= day <= self._last_day and tenant in (self._tenants or [tenant]):
             self.grants.add(TopUp(tenant, name, user, credits))
 
     def _add_delivery(self, record: Record) -> None:
-        seconds, basis, rank = _figure(record["seconds"]), record["basis"], record.get("rank")
+        seconds, basis, rank = (
+            fields.seconds_of(record["seconds"]),
+            record["basis"],
+            record.get("rank"),
+        )
         if seconds is None or basis not in get_args(Basis) or rank not in (None, 0, 1, 2):
             raise ValueError
-        previous = _figure(record.get("previous_seconds"))
-        line = Delivered(_unix_time(record["at"]), basis, rank, seconds, previous)
+        previous = fields.seconds_of(record.get("previous_seconds"))
+        line = Delivered(fields.unix_time(record["at"]), basis, rank, seconds, previous)
         self.deliveries.setdefault(record["session"], []).append(line)
-
-
-def at_least(closed: ClosedSession, running: float) -> ClosedSession:
-    """An estimate is never below a total that the provider reported while the session ran."""
-    if closed.basis != "estimate" or closed.seconds >= running:
-        return closed
-    most = max(closed.max_seconds, running)
-    unwatched = min(closed.unwatched, round(most - running, 3))
-    return replace(closed, seconds=running, max_seconds=most, unwatched=unwatched, stamp=None)
-
-
-def _start(live: Record | None) -> Start | None:
-    if live is None:
-        return None
-    if not isinstance(sealed := live["sealed"], str) or not sealed.isascii():
-        raise ValueError
-    return Start(_unix_time(live["begun"]), sealed, _figure(live.get("cap")))
-
-
-def _facts(record: Record, started: int) -> Facts:
-    session, tenant = record["session"], _name(record["tenant"])
-    if not (tenant and isinstance(session, str) and session.encode()):
-        raise ValueError
-    user, upstream, model, tier = (
-        _name(record.get(key)) for key in ("user", "upstream", "model", "tier")
-    )
-    return Facts(session, tenant, user, upstream or "", model, tier, started, _terms(record))
-
-
-def _terms(record: Record) -> Terms | None:
-    if record.get("price") is None:
-        return None
-    rate, step = _thousandths(record["price"]), int(_figure(record.get("round_up_seconds")) or 0)
-    prepaid = tuple(filter(None, (_name(record.get("prepaid")) or "").split(",")))
-    if rate < 0 or not set(prepaid) <= {"tenant", "user" if record.get("user") else "tenant"}:
-        raise ValueError
-    reference, is_guess = _name(record.get("reference")), record.get("price_guessed") is True
-    return Terms(rate, step, prepaid, reference, is_guess)
-
-
-def _thousandths(value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) * 1000 > MOST:
-        raise ValueError
-    return round(value * 1000)
 
 
 def _merged(known: Facts, new: Facts) -> Facts:
@@ -244,62 +200,5 @@ def _merged(known: Facts, new: Facts) -> Facts:
         model=known.model or new.model,
         tier=known.tier or new.tier,
         started=min(known.started, new.started),
-        terms=surest(known.terms, new.terms),
+        terms=most_reliable(known.terms, new.terms),
     )
-
-
-def _time_of(record: Record) -> float | None:
-    """A collector may have moved or rewritten it."""
-    with suppress(LookupError, TypeError, ValueError):
-        return _moment(record["time"]).timestamp()
-    return None
-
-
-def _end_of(record: Record) -> float | None:
-    """Release 0.1.0 has only the line's own time, and on a terminal not even that."""
-    text = record.get("ended") or record.get("time")
-    return round(_moment(text).timestamp(), 3) if text else None
-
-
-def _closed(record: Record, facts: Facts, ended: float | None) -> ClosedSession | None:
-    basis: Basis = "clock" if record.get("basis") == "clock" else "provider"
-    least = most = _figure(record.get("seconds"))
-    if least is None:
-        basis = "estimate"
-        least, most = _figure(record.get("min_seconds")), _figure(record.get("max_seconds"))
-    if least is None or most is None:
-        return None
-    is_billed = record["phase"] == "billed" and basis != "estimate"
-    reason, unwatched = _name(record.get("reason")), _figure(record.get("unwatched_seconds")) or 0
-    return ClosedSession(
-        facts, ended or facts.started + most, least, most, basis, reason, is_billed, unwatched
-    )
-
-
-def _unix_time(value: float) -> float:
-    if not 0 < value < 1e11:
-        raise ValueError
-    return float(value)
-
-
-def _figure(value: object) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1e9:
-        raise ValueError
-    return round(value, 3)
-
-
-def _name(value: str | None) -> str | None:
-    if value is None:
-        return None
-    name = sys.intern(value)
-    name.encode()  # Refuses bytes that were not UTF-8.
-    return name
-
-
-def _moment(text: str) -> datetime:
-    moment = datetime.fromisoformat(text)
-    if not 1970 < moment.year < 9000:
-        raise ValueError
-    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)

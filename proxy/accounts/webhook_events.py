@@ -43,7 +43,7 @@ def corrected(
     subject: list[object] = [after.facts.session, after.basis, _figure(after.seconds)]
     # Release 0.2.0's ids have no rank, so it is added only where they would not tell two apart.
     if any(_is_same_amount(after, figure) for figure in (*earlier[1:], before)):
-        subject.append(after.worth[0])
+        subject.append(after.precedence[0])
     return _event("session.corrected", subject, after.ended, data)
 
 
@@ -52,7 +52,7 @@ def corrections(history: Sequence[ClosedSession]) -> list[Event]:
     return [
         corrected(before, after, history[:position])
         for position, (before, after) in enumerate(pairwise(history))
-        if after.worth[:2] != before.worth[:2]
+        if after.precedence[:2] != before.precedence[:2]
     ]
 
 
@@ -113,7 +113,7 @@ def _outcome(closed: ClosedSession) -> dict[str, object]:
         "max_seconds": _figure(closed.max_seconds),
         "basis": closed.basis,
         "reason": closed.reason,
-        "rank": closed.worth[0],
+        "rank": closed.precedence[0],
         "credits": as_number(cost_of(closed)),
     }
 

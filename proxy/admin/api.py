@@ -8,7 +8,7 @@ from starlette import types
 from proxy.accounts.scopes import Scope
 from proxy.admin import parameters
 from proxy.admin.audiences import OPERATOR, Audience
-from proxy.admin.operations import Inquiry, Operation
+from proxy.admin.operations import AdminRequest, Operation
 from proxy.admin.sessions import END
 from proxy.config.schema import MIB, Limits
 from proxy.config.values import Rate
@@ -84,7 +84,7 @@ class Api:
             await service.tenants.read_changes()  # Another replica may just have changed it.
         hold_bytes = partial(client.hold, self._memory, owner)
         return await operation.handler(
-            Inquiry(service, client, tenant is None, subject, given, hold_bytes, body)
+            AdminRequest(service, client, tenant is None, subject, given, hold_bytes, body)
         )
 
     def _route(self, client: Client) -> tuple[Operation, Json]:

@@ -3,13 +3,14 @@
 import time
 from types import NoneType
 
-from proxy.admin.operations import Inquiry, Operation, timestamp
+from proxy.admin.operations import AdminRequest, Operation
 from proxy.admin.parameters import days_of
 from proxy.config.storage import RedisAddress
 from proxy.dialect.routes import Content
 from proxy.errors import ProxyError
 from proxy.relay.messages import Json, Reply, json_reply
 from proxy.store.interface import Store, StoreDown
+from proxy.store.records import timestamp
 
 
 async def _check(store: Store) -> None:
@@ -17,8 +18,8 @@ async def _check(store: Store) -> None:
     await store.find("0" * 20)
 
 
-async def _status(inquiry: Inquiry) -> Reply:
-    service = inquiry.service
+async def _status(request: AdminRequest) -> Reply:
+    service = request.service
     receivers: list[Json] | None
     try:
         await _check(service.store)
@@ -39,10 +40,10 @@ async def _status(inquiry: Inquiry) -> Reply:
     return json_reply(200, {"time": timestamp(time.time()), **status})
 
 
-async def _resend(inquiry: Inquiry) -> Reply:
-    if not inquiry.service.config.webhooks:
+async def _resend(request: AdminRequest) -> Reply:
+    if not request.service.config.webhooks:
         raise ProxyError(409, "no_webhooks", "The configuration has no webhooks.")
-    queued = await inquiry.service.webhooks.resend(days_of(inquiry.given), inquiry.tenant)
+    queued = await request.service.webhooks.resend(days_of(request.given), request.tenant)
     return json_reply(200, {"queued": queued})
 
 

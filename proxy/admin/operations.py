@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Any
 
 from proxy.dialect.routes import Content
@@ -18,7 +17,7 @@ INDEXING_SECONDS = 8
 
 
 @dataclass(frozen=True, slots=True)
-class Inquiry:
+class AdminRequest:
     """A request whose caller is known and whose parameters are valid."""
 
     service: Service
@@ -26,7 +25,7 @@ class Inquiry:
     is_operator: bool
     tenant: str | None  # The caller, or the operator's choice. None is every tenant.
     given: Mapping[str, Any]  # From the path, the query and the body.
-    hold_bytes: Callable[[int], None]  # Pays for a large reply while it is being built.
+    hold_bytes: Callable[[int], None]  # Reserves memory while a large reply is being built.
     document: Body = b""  # The body, for an operation that takes a document.
 
     def cursor(self, *listing: object) -> str | None:
@@ -58,7 +57,7 @@ class Operation:
     name: str
     method: str
     path: str
-    handler: Callable[[Inquiry], Awaitable[Reply]]
+    handler: Callable[[AdminRequest], Awaitable[Reply]]
     summary: str
     gives: Mapping[int, Content]
     query: tuple[str, ...] = ()
@@ -66,10 +65,6 @@ class Operation:
     required: tuple[str, ...] = ()
     is_limited: bool = True
     document: Callable[[], Json] | None = None  # The schema of a body that the handler checks.
-
-
-def timestamp(time: float, precision: str = "seconds") -> str:
-    return datetime.fromtimestamp(time, UTC).isoformat("T", precision).replace("+00:00", "Z")
 
 
 @asynccontextmanager

@@ -4,7 +4,7 @@ import asyncio
 import time
 from contextlib import suppress
 
-from proxy.admin.operations import Inquiry, Operation, awaiting_indexes, timestamp
+from proxy.admin.operations import AdminRequest, Operation, awaiting_indexes
 from proxy.admin.parameters import PARAMETERS, in_order
 from proxy.dialect.routes import Content
 from proxy.errors import invalid, no_such_session
@@ -13,7 +13,7 @@ from proxy.service import Service
 from proxy.store.credits import as_number, cost_of
 from proxy.store.indexes import ALL_DAYS
 from proxy.store.interface import StoreDown
-from proxy.store.records import ClosedSession, Entry, Facts, LiveSession, error_note
+from proxy.store.records import ClosedSession, Entry, Facts, LiveSession, error_note, timestamp
 
 _DEFAULT_PAGE = 100
 _PATIENCE_SECONDS = 4
@@ -22,67 +22,67 @@ _MOST_WAITING = 200
 _waiting = 0
 
 
-async def _list(inquiry: Inquiry) -> Reply:
-    user, most = inquiry.given.get("user"), inquiry.given.get("limit", _DEFAULT_PAGE)
-    if inquiry.given.get("state") == "ended":
-        return await _list_ended(inquiry, user, most)
-    if inquiry.given.keys() & {"from", "to"}:
+async def _list(request: AdminRequest) -> Reply:
+    user, most = request.given.get("user"), request.given.get("limit", _DEFAULT_PAGE)
+    if request.given.get("state") == "ended":
+        return await _list_ended(request, user, most)
+    if request.given.keys() & {"from", "to"}:
         raise invalid("The parameters from and to need state=ended.")
     listing = ("sessions", user)
-    page, position = await inquiry.service.store.live_sessions(
-        inquiry.tenant, user, inquiry.cursor(*listing), most
+    page, position = await request.service.store.live_sessions(
+        request.tenant, user, request.cursor(*listing), most
     )
-    sessions = [_live(inquiry, live) for live in page]
-    return json_reply(200, {"sessions": sessions, "next": inquiry.next(position, *listing)})
+    sessions = [_live(request, live) for live in page]
+    return json_reply(200, {"sessions": sessions, "next": request.next(position, *listing)})
 
 
-async def _list_ended(inquiry: Inquiry, user: str | None, most: int) -> Reply:
-    days = in_order(inquiry.given.get("from", ALL_DAYS[0]), inquiry.given.get("to", ALL_DAYS[1]))
+async def _list_ended(request: AdminRequest, user: str | None, most: int) -> Reply:
+    days = in_order(request.given.get("from", ALL_DAYS[0]), request.given.get("to", ALL_DAYS[1]))
     listing = ("ended", user, *days)
     async with awaiting_indexes():
-        page, position = await inquiry.service.store.ended_sessions(
-            inquiry.tenant, user, days, inquiry.cursor(*listing), most
+        page, position = await request.service.store.ended_sessions(
+            request.tenant, user, days, request.cursor(*listing), most
         )
-    sessions = [_closed(inquiry, closed) for closed in page]
-    return json_reply(200, {"sessions": sessions, "next": inquiry.next(position, *listing)})
+    sessions = [_closed(request, closed) for closed in page]
+    return json_reply(200, {"sessions": sessions, "next": request.next(position, *listing)})
 
 
-async def _show(inquiry: Inquiry) -> Reply:
-    live, _, closed = await _find(inquiry)
+async def _show(request: AdminRequest) -> Reply:
+    live, _, closed = await _find(request)
     if closed:
-        shown = _closed(inquiry, closed) | {"state": "ended"}
+        shown = _closed(request, closed) | {"state": "ended"}
     else:
         assert live
-        shown = _live(inquiry, live) | {"state": "live"} | inquiry.for_operator(reason=live.ending)
-    if inquiry.is_operator:
+        shown = _live(request, live) | {"state": "live"} | request.for_operator(reason=live.ending)
+    if request.is_operator:
         # The note also has an error that came after the close, or before one by release 0.2.0.
         kept, note = closed and closed.error, error_note(shown["session"])
-        shown["provider_error"] = kept or await inquiry.service.store.read_note(note)
+        shown["provider_error"] = kept or await request.service.store.read_note(note)
     return json_reply(200, shown)
 
 
-async def _find(inquiry: Inquiry) -> Entry:
-    session = inquiry.given["session"]
+async def _find(request: AdminRequest) -> Entry:
+    session = request.given["session"]
     if not PARAMETERS["session"].parse(session):
         raise no_such_session()
-    entry = await inquiry.service.store.find(session)
+    entry = await request.service.store.find(session)
     known = entry.closed or entry.live
-    if not known or inquiry.tenant not in (None, known.facts.tenant):
+    if not known or request.tenant not in (None, known.facts.tenant):
         raise no_such_session()
-    inquiry.client.trace.fields |= {"session": session, "tenant": known.facts.tenant}
+    request.client.trace.fields |= {"session": session, "tenant": known.facts.tenant}
     return entry
 
 
-async def _end(inquiry: Inquiry) -> Reply:
-    service, session = inquiry.service, inquiry.given["session"]
-    live, _, closed = await _find(inquiry)
+async def _end(request: AdminRequest) -> Reply:
+    service, session = request.service, request.given["session"]
+    live, _, closed = await _find(request)
     # A session that was given up has an estimate, and may still run.
     if live := live or service.sessions.unended.get(session):
-        await service.sessions.order_end(session, "operator" if inquiry.is_operator else "tenant")
+        await service.sessions.order_end(session, "operator" if request.is_operator else "tenant")
         if not (closed := await _wait_until_over(service, session)):
-            return json_reply(202, _live(inquiry, live) | {"ending": True})
+            return json_reply(202, _live(request, live) | {"ending": True})
     assert closed
-    return json_reply(200, _closed(inquiry, closed))
+    return json_reply(200, _closed(request, closed))
 
 
 async def _wait_until_over(service: Service, session: str) -> ClosedSession | None:
@@ -104,10 +104,10 @@ async def _wait_until_over(service: Service, session: str) -> ClosedSession | No
         _waiting -= 1
 
 
-def _facts(inquiry: Inquiry, facts: Facts) -> Json:
+def _facts(request: AdminRequest, facts: Facts) -> Json:
     return {
         "session": facts.session,
-        **inquiry.for_operator(tenant=facts.tenant, upstream=facts.upstream),
+        **request.for_operator(tenant=facts.tenant, upstream=facts.upstream),
         "user": facts.user,
         "model": facts.model,
         "tier": facts.tier,
@@ -115,20 +115,20 @@ def _facts(inquiry: Inquiry, facts: Facts) -> Json:
     }
 
 
-def _live(inquiry: Inquiry, live: LiveSession) -> Json:
+def _live(request: AdminRequest, live: LiveSession) -> Json:
     seconds = round(max(0, time.time() - live.begun), 3)
-    return _facts(inquiry, live.facts) | {"seconds": seconds, "ending": live.ending is not None}
+    return _facts(request, live.facts) | {"seconds": seconds, "ending": live.ending is not None}
 
 
-def _closed(inquiry: Inquiry, closed: ClosedSession) -> Json:
-    return _facts(inquiry, closed.facts) | {
+def _closed(request: AdminRequest, closed: ClosedSession) -> Json:
+    return _facts(request, closed.facts) | {
         "ended": timestamp(closed.ended, "milliseconds"),
         "seconds": closed.seconds,
         "max_seconds": closed.max_seconds,
         "basis": closed.basis,
         "credits": as_number(cost_of(closed)),
         # It may be in the provider's own words.
-        **inquiry.for_operator(reason=closed.reason),
+        **request.for_operator(reason=closed.reason),
     }
 
 

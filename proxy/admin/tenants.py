@@ -7,7 +7,7 @@ from itertools import islice
 
 import orjson
 
-from proxy.admin.operations import Inquiry, Operation, timestamp
+from proxy.admin.operations import AdminRequest, Operation
 from proxy.admin.parameters import MAX_PAGE, json_object
 from proxy.admin.usage import BUDGET, budgets_of
 from proxy.config.tenant_json import json_schema, read_tenant, written
@@ -19,7 +19,7 @@ from proxy.identity.tenants.stored import StoredTenant
 from proxy.providers.caveats import on_upstream
 from proxy.relay.messages import Json, Reply, json_reply
 from proxy.store.interface import StoreDown
-from proxy.store.records import Record
+from proxy.store.records import Record, timestamp
 from proxy.telemetry import logs
 
 # Every replica holds all of it in memory, and reads it at its start.
@@ -29,30 +29,30 @@ MOST_RECORDS = 200_000  # One for each tenant and key, and for each that has bee
 MOST_SETTINGS_BYTES = 8 * 1024
 
 
-async def _list(inquiry: Inquiry) -> Reply:
-    tenants, search = inquiry.service.tenants, inquiry.given.get("search", "").lower()
+async def _list(request: AdminRequest) -> Reply:
+    tenants, search = request.service.tenants, request.given.get("search", "").lower()
     await tenants.read_changes()  # It fails in an outage, when `spend` knows only our own share.
-    start = bisect_right(tenants.names, inquiry.cursor("tenants", search) or "")
+    start = bisect_right(tenants.names, request.cursor("tenants", search) or "")
     found = (name for name in islice(tenants.names, start, None) if search in name.lower())
-    page = list(islice(found, inquiry.given.get("limit", MAX_PAGE)))
+    page = list(islice(found, request.given.get("limit", MAX_PAGE)))
     position = page[-1] if next(found, None) else None
     rows = [_summary(tenants, name) for name in page]
-    budgets = await budgets_of(inquiry, page)
+    budgets = await budgets_of(request, page)
     rows = [row | {"budget": budgets.get(row["tenant"])} for row in rows]
-    return json_reply(200, {"tenants": rows, "next": inquiry.next(position, "tenants", search)})
+    return json_reply(200, {"tenants": rows, "next": request.next(position, "tenants", search)})
 
 
-async def _show(inquiry: Inquiry) -> Reply:
-    tenants, name = inquiry.service.tenants, inquiry.given["name"]
+async def _show(request: AdminRequest) -> Reply:
+    tenants, name = request.service.tenants, request.given["name"]
     if not tenants.is_in_file(name):
         with suppress(StoreDown):
             await tenants.read_changes()
-    return json_reply(200, _details(inquiry, name))
+    return json_reply(200, _details(request, name))
 
 
-async def _put(inquiry: Inquiry) -> Reply:
-    async with _changing(inquiry) as (tenants, name):
-        section = json_object(inquiry.document)
+async def _put(request: AdminRequest) -> Reply:
+    async with _changing(request) as (tenants, name):
+        section = json_object(request.document)
         try:
             config = read_tenant(section)
         except ValueError as error:
@@ -70,40 +70,40 @@ async def _put(inquiry: Inquiry) -> Reply:
         if not stored.exists or set(keys or ()).difference(stored.keys):
             _check_room(tenants)
         change = "replaced" if stored.exists else "created"
-        await _store(inquiry, change, stored, stored.replacement(section, keys))
-        return json_reply(200, _details(inquiry, name))
+        await _store(request, change, stored, stored.replacement(section, keys))
+        return json_reply(200, _details(request, name))
 
 
-async def _delete(inquiry: Inquiry) -> Reply:
-    async with _changing(inquiry) as (tenants, name):
+async def _delete(request: AdminRequest) -> Reply:
+    async with _changing(request) as (tenants, name):
         stored = _existing(tenants, name)
-        await _store(inquiry, "deleted", stored, stored.deletion())
+        await _store(request, "deleted", stored, stored.deletion())
         return json_reply(200, {"tenant": name, "deleted": True})
 
 
-async def _add_key(inquiry: Inquiry) -> Reply:
-    async with _changing(inquiry) as (tenants, name):
+async def _add_key(request: AdminRequest) -> Reply:
+    async with _changing(request) as (tenants, name):
         stored, key = _existing(tenants, name), new_key()
         if len(stored.keys) >= MOST_KEYS:
             raise _full(f"A tenant may have {MOST_KEYS} keys at most. Remove one first.")
         _check_room(tenants)
-        await _store(inquiry, "key_added", stored, stored.key_addition([hash_key(key)]))
+        await _store(request, "key_added", stored, stored.key_addition([hash_key(key)]))
         return json_reply(200, {"key": key, "id": key_id(hash_key(key))})
 
 
-async def _remove_key(inquiry: Inquiry) -> Reply:
-    async with _changing(inquiry) as (tenants, name):
-        stored, wanted = _existing(tenants, name), inquiry.given["key_id"]
+async def _remove_key(request: AdminRequest) -> Reply:
+    async with _changing(request) as (tenants, name):
+        stored, wanted = _existing(tenants, name), request.given["key_id"]
         if not (hashes := [one for one in stored.keys if key_id(one) == wanted]):
             raise ProxyError(404, "not_found", "The tenant has no key with that id.")
-        await _store(inquiry, "key_removed", stored, stored.key_removal(hashes))
+        await _store(request, "key_removed", stored, stored.key_removal(hashes))
         return json_reply(200, {"id": wanted, "deleted": True})
 
 
 @asynccontextmanager
-async def _changing(inquiry: Inquiry) -> AsyncIterator[tuple[Tenants, str]]:
+async def _changing(request: AdminRequest) -> AsyncIterator[tuple[Tenants, str]]:
     """One change at a time, checked against all that any replica has stored before it."""
-    tenants, name = inquiry.service.tenants, inquiry.given["name"]
+    tenants, name = request.service.tenants, request.given["name"]
     if tenants.is_in_file(name):
         message = "This tenant is in the configuration file, and can be changed only there."
         raise ProxyError(409, "tenant_in_file", message)
@@ -113,13 +113,13 @@ async def _changing(inquiry: Inquiry) -> AsyncIterator[tuple[Tenants, str]]:
 
 
 async def _store(
-    inquiry: Inquiry, change: str, stored: StoredTenant, records: list[Record]
+    request: AdminRequest, change: str, stored: StoredTenant, records: list[Record]
 ) -> None:
-    tenants, name, before = inquiry.service.tenants, inquiry.given["name"], set(stored.keys)
+    tenants, name, before = request.service.tenants, request.given["name"], set(stored.keys)
     fields = {
         "tenant": name,
         "change": change,
-        "admin_key": inquiry.client.trace.fields["admin_key"],
+        "admin_key": request.client.trace.fields["admin_key"],
     }
     try:
         await tenants.write(records)
@@ -163,8 +163,8 @@ def _summary(tenants: Tenants, name: str) -> Json:
     }
 
 
-def _details(inquiry: Inquiry, name: str) -> Json:
-    tenants = inquiry.service.tenants
+def _details(request: AdminRequest, name: str) -> Json:
+    tenants = request.service.tenants
     keys: dict[str, str | None]
     if tenants.is_in_file(name):
         settings = written(tenants[name])
@@ -176,13 +176,13 @@ def _details(inquiry: Inquiry, name: str) -> Json:
     return _summary(tenants, name) | {
         "settings": settings,
         "keys": [{"id": key_id(key_hash), "added": added} for key_hash, added in keys.items()],
-        "warnings": _warnings(inquiry, name),
+        "warnings": _warnings(request, name),
     }
 
 
-def _warnings(inquiry: Inquiry, name: str) -> list[str]:
+def _warnings(request: AdminRequest, name: str) -> list[str]:
     """What `check` would say of it in the file."""
-    config, tenants, found = inquiry.service.config, inquiry.service.tenants, []
+    config, tenants, found = request.service.config, request.service.tenants, []
     if config.storage is None and not tenants.is_in_file(name):
         found.append("on memory://, a restart loses this tenant; use sqlite:///FILE or Redis")
     for upstream in config.upstreams if name in tenants else ():

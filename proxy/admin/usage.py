@@ -9,13 +9,13 @@ from typing import Any
 
 from proxy.accounts.periods import account_of, resets_at
 from proxy.accounts.tables import to_csv
-from proxy.admin.operations import Inquiry, Operation, awaiting_indexes, timestamp
+from proxy.admin.operations import AdminRequest, Operation, awaiting_indexes
 from proxy.admin.parameters import MAX_PAGE, days_of
 from proxy.config.schema import MIB
 from proxy.dialect.routes import Content
 from proxy.errors import invalid
 from proxy.relay.messages import JSON, Json, Reply, json_reply
-from proxy.store.records import Breakdown, Column, UsageRow
+from proxy.store.records import Breakdown, Column, UsageRow, timestamp
 
 CSV = "text/csv"
 MAX_CSV_BYTES = 16 * MIB
@@ -31,41 +31,41 @@ _FIGURES = {
 BUDGET = ({"seconds": int, "per": str, "used": float, "resets_at": str}, NoneType)
 
 
-async def _totals(inquiry: Inquiry) -> Reply:
-    given, days = inquiry.given, days_of(inquiry.given)
-    if given.get("format", "csv" if _prefers_csv(inquiry) else "json") == "csv":
-        return await _as_csv(inquiry, days)
-    listing = ("usage", *days, " ".join(_by(inquiry)) or None)
-    rows, position = await _page(inquiry, days, inquiry.cursor(*listing))
-    columns = _columns(inquiry)
-    budgets = await budgets_of(inquiry, [inquiry.tenant] if inquiry.tenant else [])
+async def _totals(request: AdminRequest) -> Reply:
+    given, days = request.given, days_of(request.given)
+    if given.get("format", "csv" if _prefers_csv(request) else "json") == "csv":
+        return await _as_csv(request, days)
+    listing = ("usage", *days, " ".join(_by(request)) or None)
+    rows, position = await _page(request, days, request.cursor(*listing))
+    columns = _columns(request)
+    budgets = await budgets_of(request, [request.tenant] if request.tenant else [])
     return json_reply(
         200,
         {
             "from": days[0],
             "to": days[1],
             "rows": [dict(zip(columns, row, strict=True)) for row in rows],
-            "budget": budgets.get(inquiry.tenant or ""),
-            "next": inquiry.next(position, *listing),
+            "budget": budgets.get(request.tenant or ""),
+            "next": request.next(position, *listing),
         },
     )
 
 
-async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
+async def _as_csv(request: AdminRequest, days: tuple[str, str]) -> Reply:
     """Whole before it is sent: a stream that broke off could pass for a short invoice."""
-    if "cursor" in inquiry.given or "limit" in inquiry.given:
+    if "cursor" in request.given or "limit" in request.given:
         raise invalid("CSV is not paged, so leave out cursor and limit.")
-    columns = _columns(inquiry)
+    columns = _columns(request)
     body = bytearray(to_csv(columns, []).encode())
     header_bytes, position = len(body), None
     while True:
-        rows, position = await _page(inquiry, days, position)
+        rows, position = await _page(request, days, position)
         lines = to_csv(columns, rows).encode()[header_bytes:]
         if len(body) + len(lines) > MAX_CSV_BYTES:
             raise invalid(
                 f"The CSV would be over {MAX_CSV_BYTES} bytes. Ask for fewer days, or for JSON."
             )
-        inquiry.hold_bytes(len(lines))
+        request.hold_bytes(len(lines))
         body += lines
         if position is None:
             break
@@ -78,10 +78,10 @@ async def _as_csv(inquiry: Inquiry, days: tuple[str, str]) -> Reply:
 
 
 async def _page(
-    inquiry: Inquiry, days: tuple[str, str], cursor: str | None
+    request: AdminRequest, days: tuple[str, str], cursor: str | None
 ) -> tuple[list[list[Any]], str | None]:
-    store, tenant, by = inquiry.service.store, inquiry.tenant, _by(inquiry)
-    most = inquiry.given.get("limit", MAX_PAGE)
+    store, tenant, by = request.service.store, request.tenant, _by(request)
+    most = request.given.get("limit", MAX_PAGE)
     if cursor is None:
         # Indexing also prices what release 0.2.0 has closed. The seconds are right without it.
         with suppress(TimeoutError):
@@ -99,38 +99,38 @@ async def _page(
         case _:
             async with awaiting_indexes():
                 named, position = await store.usage_by(tenant, days, by, cursor, most)
-    return [_cells(inquiry, *one) for one in named], position
+    return [_cells(request, *one) for one in named], position
 
 
-def _by(inquiry: Inquiry) -> list[Column]:
-    return list(dict.fromkeys(inquiry.given.get("by", ())))
+def _by(request: AdminRequest) -> list[Column]:
+    return list(dict.fromkeys(request.given.get("by", ())))
 
 
-def _cells(inquiry: Inquiry, names: Sequence[str | None], row: UsageRow) -> list[Any]:
-    whose = inquiry.for_operator(tenant=row.tenant).values()
+def _cells(request: AdminRequest, names: Sequence[str | None], row: UsageRow) -> list[Any]:
+    whose = request.for_operator(tenant=row.tenant).values()
     return [*whose, *names, *(getattr(row, figure) for figure in _FIGURES)]
 
 
-def _columns(inquiry: Inquiry) -> list[str]:
-    return [*inquiry.for_operator(tenant=None), *_by(inquiry), *_FIGURES]
+def _columns(request: AdminRequest) -> list[str]:
+    return [*request.for_operator(tenant=None), *_by(request), *_FIGURES]
 
 
-def _prefers_csv(inquiry: Inquiry) -> bool:
-    accepted = inquiry.client.headers.get("accept", "").lower().split(",")
+def _prefers_csv(request: AdminRequest) -> bool:
+    accepted = request.client.headers.get("accept", "").lower().split(",")
     ranges = [media_range.partition(";")[0].strip() for media_range in accepted]
     return next((one for one in ranges if one in (CSV, JSON)), None) == CSV
 
 
-async def budgets_of(inquiry: Inquiry, names: Sequence[str]) -> dict[str, Json]:
+async def budgets_of(request: AdminRequest, names: Sequence[str]) -> dict[str, Json]:
     """Of those tenants that have one. It is always the present period's."""
-    tenants, now = inquiry.service.tenants, time.time()
+    tenants, now = request.service.tenants, time.time()
     budgets = {
         name: budget
         for name in names
         if name in tenants and (budget := tenants[name].limits.budget)
     }
     budgets_by_account = {account_of(name, None, one, now): one for name, one in budgets.items()}
-    spent = await inquiry.service.sessions.budgets.spent(budgets_by_account, now)
+    spent = await request.service.sessions.budgets.spent(budgets_by_account, now)
     return {
         name: {
             "seconds": budget.seconds,

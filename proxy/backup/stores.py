@@ -14,7 +14,7 @@ from proxy.store.redis.archive import RedisArchive
 from proxy.store.sqlite.archive import SqliteArchive
 from proxy.store.sqlite.file import copy_database
 
-_PATIENCE_SECONDS = 10  # No caller waits on these steps.
+_TIMEOUT_SECONDS = 10  # No caller waits on these steps.
 
 
 def require_lasting_store(config: Config) -> None:
@@ -30,7 +30,7 @@ async def opened(config: Config, advice: str) -> AsyncIterator[Archive]:
     """`advice` ends the error if the store fails."""
     store: Archive
     if isinstance(config.storage, RedisAddress):
-        patience = max(config.storage_timeout_seconds, _PATIENCE_SECONDS)
+        patience = max(config.storage_timeout_seconds, _TIMEOUT_SECONDS)
         config_here = config.model_copy(update={"storage_timeout_seconds": patience})
         store = RedisArchive(config.storage, config_here)
     else:

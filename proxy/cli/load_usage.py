@@ -15,7 +15,7 @@ from proxy.store.interface import StoreDown
 from proxy.telemetry import logs
 from proxy.telemetry.metrics import Metrics
 
-_PATIENCE_SECONDS = 5  # No caller waits on these steps.
+_TIMEOUT_SECONDS = 5  # No caller waits on these steps.
 _RESULTS: dict[Result, str] = {
     "added": "Added",
     "corrected": "Corrected",
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 async def _load(config: Config, totals: Totals) -> Counter[Result]:
-    patience = max(config.storage_timeout_seconds, _PATIENCE_SECONDS)
+    patience = max(config.storage_timeout_seconds, _TIMEOUT_SECONDS)
     store = open_store(config.model_copy(update={"storage_timeout_seconds": patience}), Metrics())
     await store.start()
     try:

@@ -35,7 +35,7 @@ class Sources:
         self.digests[path.absolute()] = _digest(path)
 
     def now(self) -> Digests:
-        """By content, as a swapped link changes no file, and a copy can keep its time."""
+        """Hashes of the contents. Modification times would miss a swapped link or some copies."""
         return {
             path: then if is_pipe(path) else _digest(path) for path, then in self.digests.items()
         }

@@ -17,7 +17,7 @@ class Sent:
 class Declined:
     """The provider has had a create, and has answered with an error. No handler needs to say so."""
 
-    is_full: bool = False  # It says, in so many words, that it has no room.
+    is_full: bool = False  # The answer says explicitly that the provider is at capacity.
 
 
 @dataclass(frozen=True, slots=True)

@@ -71,7 +71,7 @@ class Directory:
         return Caller("ticket", session.tenant, tenant, session.user) if tenant else None
 
     def guest(self, identity: Identity) -> Caller | None:
-        """The app vouches for each request anew, so no earlier revocation applies to it."""
+        """The host app authenticates each request, so no earlier revocation applies to it."""
         whole = self._tenants.by_key_id.get((identity.tenant, None))
         if not whole or identity.user is None:
             return whole

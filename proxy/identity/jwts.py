@@ -19,7 +19,7 @@ from proxy.identity.tenants.index import TenantIndex
 CLOCK_SKEW_SECONDS = 30
 _MAX_TRIES = 8  # Keys for one token, as a forged one costs a signature check for each.
 
-# PyJWT checks signatures. Claims are judged here, so that a refusal can name its claim, and
+# PyJWT checks signatures. Claims are checked here, so that a refusal can name its claim, and
 # because an expired JWT may still end its sessions.
 _SIGNATURES = jwt.PyJWS()
 for _name in {"Ed25519", "Ed448"}.difference(_SIGNATURES.get_algorithms()):
@@ -68,7 +68,7 @@ class JwtVerifier:
             config,
             _user(claims),
             expires=_expiry(claims),
-            # Without the signature, as anyone can respell one, and turn ECDSA's into another.
+            # Without the signature, as anyone can re-encode one, and ECDSA's are malleable.
             credential_id=hashlib.sha256(token.rpartition(".")[0].encode()).hexdigest()[:32],
             issued=_issue(claims),
         )

@@ -34,7 +34,7 @@ class Session:
 
     @property
     def fingerprint(self) -> str:
-        """Names the session in logs and storage. It opens nothing, and outlives secrets."""
+        """Names the session in logs and storage. It grants nothing, and outlives secrets."""
         if not self._fingerprint:
             name = f"{self.fallback or self.upstream}\n{self.id}".encode()
             self._fingerprint = hashlib.sha256(name).hexdigest()[:20]

@@ -102,7 +102,7 @@ class Gate:
             raise ProxyError(503, "storage_unavailable", message, 1)
 
     async def caller_of(self, client: Client, address: str, is_ending: bool = False) -> Caller:
-        """A caller in good standing, for a request that is on no upstream's route."""
+        """A caller whose credential is valid, for a request that is on no upstream's route."""
         try:
             caller = await self._caller(client)
             if lapse := self._lapse(caller):

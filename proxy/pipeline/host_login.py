@@ -53,7 +53,7 @@ class HostLogin:
             raise _translated(refusal) from None
 
     def _refuse_other_sites(self, client: Client, caller: Caller) -> None:
-        """A browser adds cookies to any site's requests, so `*` is no leave to use them."""
+        """A browser adds cookies to any site's requests, so `*` does not permit their use."""
         origin = client.headers.get("origin")
         if origin is None:
             # Links and images carry no Origin.

@@ -58,7 +58,7 @@ class Limiter:
                 call.outline = await outline_of(call.body)
 
     def admit_stream(self, call: Call, client: Client) -> None:
-        """Trades the request's place for a stream's. A session with no user stands for one."""
+        """Counts it as a stream, no longer as a request. A session with no user counts as one."""
         client.give_back()
         client.hold(
             self._streams, (call.caller.tenant, call.session.user or call.session.fingerprint)

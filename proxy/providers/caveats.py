@@ -11,7 +11,7 @@ _UNFOLLOWED = "prepaid cannot be enforced: with follow off, a client can leave u
 
 def caveats(config: Config) -> list[str]:
     odd_values = [f"{key}: {warning}" for key, warning in config.sources.warnings.items()]
-    return [*odd_values, *_of_tenants(config), *_of_the_books(config), *_of_upstreams(config)]
+    return [*odd_values, *_of_tenants(config), *_of_storage(config), *_of_upstreams(config)]
 
 
 def on_upstream(config: Config, name: str, tenant: TenantConfig) -> list[str]:
@@ -22,7 +22,7 @@ def on_upstream(config: Config, name: str, tenant: TenantConfig) -> list[str]:
     return [*unfollowed, *PROVIDERS[upstream.provider].caveats(upstream, tenant)]
 
 
-def _of_the_books(config: Config) -> list[str]:
+def _of_storage(config: Config) -> list[str]:
     found = []
     if config.storage is None:
         remedy = "use sqlite:///FILE or Redis"

@@ -94,7 +94,7 @@ class ClientCame:
 
 @dataclass(frozen=True, slots=True)
 class ClientGone:
-    """Its last client has closed its event stream, and has so long to open another."""
+    """Its last client has closed its event stream, and has `seconds` to open another."""
 
     seconds: float
 

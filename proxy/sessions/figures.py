@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from proxy.sessions.events import EndSeen
 from proxy.sessions.state import AwaitingFigure, Now, State, Stopping
-from proxy.store.credits import surest
-from proxy.store.history import with_terms
+from proxy.store.credits import most_reliable
+from proxy.store.history import at_least, with_terms
 from proxy.store.records import ClosedSession
 
 CAP_OVERRUN_SECONDS = 5  # A provider has been seen to stop 3 s after its cap.
@@ -53,8 +53,8 @@ def _since_last_total(state: State, reason: str | None, now: Now) -> ClosedSessi
 
 
 def on_own_terms(state: State, figure: ClosedSession) -> ClosedSession:
-    """The same figure, unless its follower has surer terms."""
-    terms = surest(figure.facts.terms, state.facts.terms)
+    """The same figure, unless its follower has more reliable terms."""
+    terms = most_reliable(figure.facts.terms, state.facts.terms)
     return (
         with_terms(figure, terms) if state.is_followed and terms != figure.facts.terms else figure
     )
@@ -70,16 +70,13 @@ def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> C
     figure = reported(state, end, state.reason or earlier.reason or end.reason, now)
     if figure and not end.by_clock:
         figure = replace(figure, ended=earlier.ended)
-    return figure if figure and figure.worth[:2] > earlier.worth[:2] else None
+    return figure if figure and figure.precedence[:2] > earlier.precedence[:2] else None
 
 
 def raised(earlier: ClosedSession, seconds: float) -> ClosedSession | None:
-    """An estimate is never below a running total."""
-    if earlier.basis != "estimate" or seconds <= earlier.seconds:
-        return None
-    most = max(earlier.max_seconds, seconds)
-    unwatched = min(earlier.unwatched, round(most - seconds, 3))
-    return replace(earlier, seconds=seconds, max_seconds=most, unwatched=unwatched)
+    """The estimate raised to a running total, or None if that changes nothing."""
+    higher = at_least(earlier, seconds)
+    return None if higher is earlier else higher
 
 
 def of_socket(state: State, stopped: float, now: Now) -> ClosedSession:

@@ -124,7 +124,7 @@ class SessionRunner:
         """Performs what takes no time, and gives the actions that are left for the store."""
         at, registry = now(), self._registry
         if at.monotonic > self._awake + DEAD_AFTER_SECONDS:
-            self.note_stall()  # Before what has queued up meanwhile is taken for news.
+            self.note_stall()  # First, or events that queued up would look current.
         tracked.state, actions = rules.step(tracked.state, event, at)
         is_followed = tracked.state.is_followed
         if is_followed and tracked.name not in registry.followed:

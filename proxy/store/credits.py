@@ -50,11 +50,11 @@ def balances_of(facts: Facts) -> list[Account]:
 def charge_of(closed: ClosedSession) -> Charge | None:
     if not (users := [account.user for account in balances_of(closed.facts)]):
         return None
-    worth = closed.worth[0], round(closed.seconds * 1000)
-    return Charge(closed.facts.tenant, users, cost_of(closed), *worth)
+    precedence = closed.precedence[0], round(closed.seconds * 1000)
+    return Charge(closed.facts.tenant, users, cost_of(closed), *precedence)
 
 
-def surest(one: Terms | None, other: Terms | None) -> Terms | None:
+def most_reliable(one: Terms | None, other: Terms | None) -> Terms | None:
     """Terms from the create beat none, which release 0.2.0 may have dropped. A guess comes last."""
 
     def certainty(terms: Terms | None) -> int:

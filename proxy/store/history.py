@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
-from proxy.store.credits import surest
+from proxy.store.credits import most_reliable
 from proxy.store.packing import PackedHistory, surcharge_in, unpack_history
 from proxy.store.records import ClosedSession, Closing, History, Message, Terms
 from proxy.store.totals import Total, change_between, total_of
@@ -23,13 +23,22 @@ def merged(figures: Iterable[ClosedSession]) -> History:
     kept: list[ClosedSession] = []
     figures = sorted(figures, key=lambda one: (one.stamp is None, one.stamp or 0))
     for figure in figures:
-        if not kept or figure.worth > kept[-1].worth:
+        if not kept or figure.precedence > kept[-1].precedence:
             if kept and figure.stamp is not None and figure.stamp == kept[-1].stamp:
                 kept.pop()
             kept.append(figure)
     if len(terms := dict.fromkeys(one.facts.terms for one in figures)) > 1:
-        return tuple(with_terms(one, reduce(surest, terms)) for one in kept)
+        return tuple(with_terms(one, reduce(most_reliable, terms)) for one in kept)
     return tuple(kept)
+
+
+def at_least(closed: ClosedSession, running: float) -> ClosedSession:
+    """An estimate is never below a total that the provider reported while the session ran."""
+    if closed.basis != "estimate" or closed.seconds >= running:
+        return closed
+    most = max(closed.max_seconds, running)
+    unwatched = min(closed.unwatched, round(most - running, 3))
+    return replace(closed, seconds=running, max_seconds=most, unwatched=unwatched, stamp=None)
 
 
 def with_terms(figure: ClosedSession, terms: Terms | None) -> ClosedSession:

@@ -90,7 +90,7 @@ class ClosedSession:
     error: str | None = field(default=None, compare=False)
 
     @property
-    def worth(self) -> tuple[int, float, float, float, str, str, float]:
+    def precedence(self) -> tuple[int, float, float, float, str, str, float]:
         """Of two figures for one session, the one with higher precedence counts.
 
         A billed figure beats any other, and any other beats an estimate. Next the higher `seconds`

@@ -184,7 +184,7 @@ async def test_balances_hold(pair, decart, hooks, http):
         logged = run_command("usage", "-", "--tenant=crowd", "--csv", input=one.output + two.output)
         assert exact(logged.stdout.split(",")[-1]) == spent
 
-    async def a_step_is_owed_at_once():
+    async def a_step_is_charged_at_once():
         top_up(one, "rod", 12)
         statuses = await twenty(f"/rounded{SESSIONS}", login(one, "rod"))
         assert statuses.keys() == {201, 403} and statuses[201] <= 2
@@ -232,7 +232,7 @@ async def test_balances_hold(pair, decart, hooks, http):
                 login(one, "cy", constraints={"realtime": {"maxSessionDuration": 30}}),
             )
         ),
-        "rounded": a_step_is_owed_at_once(),
+        "rounded": a_step_is_charged_at_once(),
         "crowd": twenty_silent_clients_at_once(),
     }
     await all_of(cases)

@@ -435,10 +435,12 @@ def test_both_ways_of_billing_give_the_current_figure(seed):
     kinds = [{"basis": "estimate"}, {}, {"is_billed": True}]
     figures = [closed(seconds=seconds, **kind) for kind in kinds for seconds in (10, 20, 21)]
     for _ in range(200):
-        history = sorted(chance.sample(figures, chance.randint(1, 6)), key=lambda one: one.worth)
+        history = sorted(
+            chance.sample(figures, chance.randint(1, 6)), key=lambda one: one.precedence
+        )
         sent = [webhook_events.ended(history[0]), *webhook_events.corrections(history)]
         ranks = [(data["rank"], data["seconds"]) for data in map(data_in, sent)]
-        assert ranks == [one.worth[:2] for one in history]
+        assert ranks == [one.precedence[:2] for one in history]
         assert all(earlier < later for earlier, later in pairwise(ranks))
         distinct = map(data_in, {event.id: event for event in sent}.values())
         total = sum(data.get("difference", data["seconds"]) for data in distinct)

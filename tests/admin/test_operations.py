@@ -111,14 +111,14 @@ def test_the_outbox_is_shown_and_a_days_webhooks_are_sent_again(replica, provide
 
 
 async def test_a_tenants_revocations_are_bounded(replica):
-    books = open_store(load_config(replica.config_path), Metrics())
+    store = open_store(load_config(replica.config_path), Metrics())
     token = {"x-api-key": replica.token("hoarder", user="1")}
-    await books.start()
+    await store.start()
     earlier = [Revocation("hoarder", f"user:{n}", time.time()) for n in range(1, MOST_REVOCATIONS)]
     while earlier:
         batch, earlier = earlier[-200:], earlier[:-200]
-        await books.write_records("revocation", [record_of(one) for one in batch[::-1]])
-    await books.stop()
+        await store.write_records("revocation", [record_of(one) for one in batch[::-1]])
+    await store.stop()
 
     def revoke(tenant, user):
         return replica.ask(tenant, "POST", "/revocations", json={"user": user})

@@ -99,10 +99,10 @@ def test_the_store_comes_to_agree_with_the_logs(load, ask, storage, command, tmp
     assert (again.returncode, again.stderr) == (0, "")
     assert again.stdout.endswith("Added: 0\n  Already in the store: 6\n")
 
-    folded = json.loads(command("usage", tmp_path / "log", "--by", "user", "--json").stdout)
+    added_up = json.loads(command("usage", tmp_path / "log", "--by", "user", "--json").stdout)
     rows, _ = ask(lambda store: store.usage(None, DAYS, "user", None, 100))
-    assert set(map(tuple, rows)) == {tuple(row.values()) for row in folded}
-    assert tuple(folded[1].values()) == ("acme", "ada", 1, 8.5, 3, 51.5, 637.75, 60)
+    assert set(map(tuple, rows)) == {tuple(row.values()) for row in added_up}
+    assert tuple(added_up[1].values()) == ("acme", "ada", 1, 8.5, 3, 51.5, 637.75, 60)
     (receiver,) = receivers_of(load_config(tmp_path / "proxy.yaml").webhooks)
     assert ask(lambda store: store.outbox(receiver.name)).waiting == 0
 

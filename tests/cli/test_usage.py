@@ -154,7 +154,7 @@ def test_totals_have_milliseconds_at_most(totals):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_each_session_shows_its_worthiest_figure(totals, seed):
+def test_each_session_shows_its_best_figure(totals, seed):
     end = {"ended": "2026-03-01T10:00:20.500Z", "tier": "fast"}
     estimate = end | {"basis": "estimate", "min_seconds": 5, "max_seconds": 20.5, "reason": "lost"}
     lines = [

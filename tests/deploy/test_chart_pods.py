@@ -168,7 +168,7 @@ async def test_a_stopping_pod_waits_for_an_sdk_only_if_another_pod_serves(
         assert await asyncio.to_thread(pod.process.wait, 30) == 0
 
 
-def test_one_replica_reloads_an_upgrade_and_keeps_its_books_on_the_volume(decart, tmp_path):
+def test_one_replica_reloads_an_upgrade_and_keeps_its_store_on_the_volume(decart, tmp_path):
     config = {
         "secrets": ["${PROXY_SECRET}"],
         "storage": "sqlite:////data/books.db",

@@ -108,9 +108,9 @@ async def test_no_video_stops_and_no_slot_rate_or_second_is_lost(
         assert probe.returncode == 0 and report["billing"]["billed_seconds"] > VIDEO_SECONDS, report
         await eventually(lambda: one.metric("sessions_followed") == 0)
         assert redis.cli("zcard", "{signaling-proxy}:1:sessions:tenant:acme:leases") == "0"
-        folded = run_command("usage", "-", "--json", input=one.output + two.output)
+        added_up = run_command("usage", "-", "--json", input=one.output + two.output)
 
-    rows, sessions = json.loads(folded.stdout), decart.control("GET", "/sessions")
+    rows, sessions = json.loads(added_up.stdout), decart.control("GET", "/sessions")
     assert sum(row["sessions"] for row in rows) == len(sessions) == 8
     assert round(sum(row["seconds"] for row in rows) - sum(s["seconds"] for s in sessions), 3) == 0
     (watched,) = [session for session in sessions if session["frames"] > 1]

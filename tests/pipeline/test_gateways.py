@@ -168,7 +168,7 @@ def test_apps_and_preview_deployments(proxy, provider, origin, allowed):
         assert one.headers.get("access-control-allow-origin") == (origin if allowed else None)
 
 
-def test_forwarded_headers_from_a_stranger_are_ignored(proxy):
+def test_forwarded_headers_from_an_untrusted_peer_are_ignored(proxy):
     reply = proxy.http.get("/x", headers={"x-forwarded-for": "203.0.113.9"})
     assert proxy.log_of(reply)["client"] == "127.0.0.1"
 

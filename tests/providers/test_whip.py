@@ -97,7 +97,7 @@ def test_an_ice_restart_brings_a_fragment_and_a_new_tag(http, sim, wildcard):
 
 
 @pytest.mark.parametrize("tag", ["*", "unquoted", None])
-def test_an_etag_is_neither_mended_nor_invented(http, sim, tag):
+def test_an_etag_is_neither_corrected_nor_invented(http, sim, tag):
     headers = {"content-type": SDP, "location": "/s/1"} | ({"etag": tag} if tag else {})
     sim.fault(status=201, headers=headers, body=OFFER)
     assert http.offer(WHIP, ACME).headers.get("etag") == tag

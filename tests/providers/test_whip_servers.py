@@ -64,7 +64,7 @@ def test_a_404_that_live_sessions_get_too_frees_nothing(followed, patch):
     assert (server.checked, followed.ends()) == ({"/s/1"}, [])
 
 
-def test_a_client_cannot_close_its_books_with_a_patch(mocked):
+def test_a_client_cannot_stop_its_meter_with_a_patch(mocked):
     mocked.router.patch(content=b"a=ice-ufrag:unknown").respond(404)
     Server(mocked, GET=(405, 405), PATCH=(412, 404))
     url = mocked.create("whip", "single").headers["location"]

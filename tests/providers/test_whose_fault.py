@@ -146,7 +146,7 @@ def test_protoface_refusing_the_callers_room_token(mocked):
         assert mocked.create("protoface").status_code == 403
 
 
-def test_a_stranger_asking_for_terms_that_are_not_text(mocked):
+def test_an_anonymous_caller_asking_for_terms_that_are_not_text(mocked):
     mocked.says("mirrorstage", "GET", 200, b"%PDF-\xff", {"content-type": "application/pdf"})
     with mocked.paging_nobody():
         reply = mocked.http.get("/mirrorstage/tos")

@@ -47,7 +47,7 @@ def test_a_provider_in_trouble_is_asked_ever_more_slowly(proxy, provider, sessio
     assert proxy.http.delete(session.path, headers=auth("acme")).status_code == 200
 
 
-def test_a_gateways_404_closes_no_books(proxy, provider, session):
+def test_a_gateways_404_ends_no_session(proxy, provider, session):
     for action in ("events", "get"):
         provider.answer(action, 404, b"<html>Not Found</html>")
     assert proxy.http.get(session.events).status_code == 502

@@ -1,4 +1,4 @@
-"""How a session on `/v1/stream` ends, and what is booked for it."""
+"""How a session on `/v1/stream` ends, and what is recorded for it."""
 
 import asyncio
 import json
@@ -34,7 +34,7 @@ def call(proxy, key=None, **query):
     return dial(proxy.url, key or key_of("acme"), model=MODEL, **query)
 
 
-async def booked(proxy, room):
+async def recorded(proxy, room):
     return await asyncio.to_thread(closing_record, proxy, room["session_id"])
 
 
@@ -49,7 +49,7 @@ async def test_a_figure_that_comes_after_the_clients_close_is_taken(proxy, decar
         assert (await socket.next("generation_tick"))["seconds"] == 41
     act(decart, "tick", seconds=42)
     act(decart, "end", reason="disconnect")
-    record = await booked(proxy, room)
+    record = await recorded(proxy, room)
     assert (record["seconds"], record["basis"], record["reason"]) == (42, "provider", "disconnect")
 
 
@@ -75,7 +75,7 @@ async def test_with_no_figure_the_clock_goes_on_from_the_last_tick(proxy, decart
         act(decart, "tick", seconds=41)
         await socket.next("generation_tick")
         socket.connection.transport.abort()
-    record = await booked(proxy, room)
+    record = await recorded(proxy, room)
     await eventually(lambda: newest(decart)["ended"])
     assert record["basis"] == "clock"
     assert 41 <= record["seconds"] <= 41 + time.monotonic() - began - FIGURE_SECONDS
@@ -87,7 +87,7 @@ async def test_a_provider_that_breaks_off_is_an_error_to_dial_again_after(proxy,
         act(decart, "drop-streams")
         assert await socket.closed() == 1011
     assert "Decart" not in socket.connection.close_reason
-    record = await booked(proxy, room)
+    record = await recorded(proxy, room)
     assert (record["basis"], record["seconds"]) == ("clock", 0)
 
 
@@ -108,7 +108,7 @@ async def test_each_ended_session_costs_one_dial_on_any_replica(proxy, other):
             assert (await redial.closed(), redial.heard[0]["code"]) == (1008, "tenant")
     async with call(proxy, **SDK) as deliberate:
         await deliberate.join()
-    assert (await booked(proxy, rooms[0]))["reason"] == "tenant"
+    assert (await recorded(proxy, rooms[0]))["reason"] == "tenant"
 
 
 async def test_a_revocation_closes_the_socket_at_the_provider(proxy, other, decart):
@@ -117,12 +117,12 @@ async def test_a_revocation_closes_the_socket_at_the_provider(proxy, other, deca
         room = await socket.join()
         other.http.post("/v1/tenant/revocations", json={"user": "ada"}, headers=auth("acme"))
         assert (await socket.closed(), socket.heard[-1]["code"]) == (1008, "revoked")
-    record = await booked(proxy, room)
+    record = await recorded(proxy, room)
     assert (record["reason"], record["user"]) == ("revoked", "ada")
     await eventually(lambda: newest(decart)["ended"])
 
 
-async def test_a_drain_closes_sockets_after_their_time_and_books_them_once(config, other, decart):
+async def test_a_drain_closes_sockets_after_their_time_and_records_them_once(config, other, decart):
     with Proxy(config | {"shutdown_socket_seconds": 2}) as leaving:
         async with call(leaving, **SDK) as socket:
             room = await socket.join()
@@ -134,7 +134,7 @@ async def test_a_drain_closes_sockets_after_their_time_and_books_them_once(confi
         assert time.monotonic() - signalled >= 2
         assert socket.heard[-1]["type"] == "prompt_ack"
         act(decart, "end", reason="disconnect")
-        assert (await booked(leaving, room))["basis"] == "provider"
+        assert (await recorded(leaving, room))["basis"] == "provider"
         assert await asyncio.to_thread(leaving.process.wait, 20) == 0
     assert not other.logs("usage", session=room["session_id"])
     assert room["session_id"] not in [one["session"] for one in live(other)]

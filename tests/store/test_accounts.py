@@ -86,7 +86,7 @@ async def test_every_query_agrees_with_the_sessions_to_the_millisecond(store):
     versions = defaultdict(list)
     for figure in figures:
         its = versions[figure.facts.session]
-        if all(figure.worth > earlier.worth for earlier in its):
+        if all(figure.precedence > earlier.precedence for earlier in its):
             its.append(figure)
     histories = [tuple(its) for its in versions.values()]
     histories.sort(key=lambda its: (its[0].facts.tenant, its[0].facts.day, its[0].facts.session))

@@ -145,16 +145,16 @@ def test_a_full_disk_is_an_outage_that_passes(path):
         _, unlimited = resource.getrlimit(resource.RLIMIT_FSIZE)
         resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, unlimited))
         try:
-            for booked in range(10_000):
-                await store.close(closed(f"s{booked}", 1))
+            for recorded in range(10_000):
+                await store.close(closed(f"s{recorded}", 1))
         except StoreDown:
             await store.hold("a", "id-a", ["tenant:acme"], "r")
         await asyncio.sleep(0.7)
-        assert booked and store.is_degraded() and not await is_free(store)
+        assert recorded and store.is_degraded() and not await is_free(store)
         resource.setrlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
         await eventually(lambda: not store.is_degraded())
         assert not await is_free(store)
-        assert (await store.usage("acme", ALL_DAYS, None, None, 9))[0][0].sessions == booked"""
+        assert (await store.usage("acme", ALL_DAYS, None, None, 9))[0][0].sessions == recorded"""
     with running(path, body) as process:
         lines = [orjson.loads(line) for line in process.stdout]
     assert process.returncode == 0

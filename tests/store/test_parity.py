@@ -19,7 +19,7 @@ USERS = [None, "", "ada", "a:b\n🎥"]
 
 
 def announce(history):
-    return [Message("hooks", f"{one.facts.session} {one.worth}", "{}") for one in history]
+    return [Message("hooks", f"{one.facts.session} {one.precedence}", "{}") for one in history]
 
 
 def figure(dice, session):
@@ -124,4 +124,4 @@ def test_histories_merge_alike_in_any_order_and_under_repetition(seed):
             history = merged([*history, *part])
         results.append([(one.stamp, one) for one in history])
     assert all(result == results[0] for result in results)
-    assert history[-1] == max(itertools.chain(*parts), key=lambda one: one.worth)
+    assert history[-1] == max(itertools.chain(*parts), key=lambda one: one.precedence)

@@ -39,7 +39,7 @@ async def test_a_session_is_entered_once_and_closed_once(store):
     assert await is_free(store) and (await store.outbox("hooks")).waiting == 0
 
 
-async def test_only_a_worthier_figure_replaces_another(store):
+async def test_only_a_better_figure_replaces_another(store):
     started = time.time()
     figures = [
         closed("a", 5, "estimate", 20, started=started),
@@ -56,7 +56,7 @@ async def test_only_a_worthier_figure_replaces_another(store):
         assert await store.find("a") == Entry(closed=figure)
 
 
-async def test_a_session_older_than_the_kept_days_is_freed_and_not_booked(store):
+async def test_a_session_older_than_the_kept_days_is_freed_and_not_recorded(store):
     old = await enter(store, "old", started=time.time() - 402 * DAY)
     assert await store.close(closed(old), "one", [ENDED]) == Closing(True)
     assert await store.close(closed(old), "one", [ENDED]) == Closing(False)

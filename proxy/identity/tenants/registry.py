@@ -115,7 +115,7 @@ class Tenants(TenantIndex):
         self.read_at = max(self.read_at, asked)
 
     async def look_again(self) -> None:
-        """For a credential that seems unknown. Raises a 503 if that proves nothing yet."""
+        """Reads the store for an unknown credential. Raises a 503 if the store may be behind."""
         self._require_loaded()
         if self._may_lag:
             await self._shared_read.wait()

@@ -16,7 +16,7 @@ def caused_error(call: Call, answer: Answer) -> Json:
     error = call.error_document(answer)
     if is_empty_account(error) or (answer.status == 402 and not call.known_session):
         raise account_empty()
-    if answer.status == 429:  # Its own words may give the limits of the operator's account.
+    if answer.status == 429:  # Its message may give the limits of the operator's account.
         return call.neutral_error(429, "The service is busy. Try again shortly.")
     if call.token and _concerns_the_token(answer) and (stale := stale_token(call)):
         raise stale

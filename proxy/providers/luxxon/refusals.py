@@ -34,7 +34,7 @@ def caused_error(call: Call, answer: Answer) -> Json:
         raise _lack_of_credit(call)
     if answer.status == 403 and (code in _ESSENTIAL["create"] or not _is_own(answer.body)):
         raise refused()
-    if answer.status == 429:  # Its own words may give the limits of the operator's account.
+    if answer.status == 429:  # Its message may give the limits of the operator's account.
         busy = call.neutral_error(429, "The service is busy. Try again shortly.")
         return busy | {"code": code or busy["code"]}
     return error

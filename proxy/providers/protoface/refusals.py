@@ -28,7 +28,7 @@ def refusal(call: Call, answer: Answer) -> Reply:
         return call.reply(answer, call.neutral_error(answer.status))
     public = call.scrub(error) | {"request_id": call.trace.id}
     if answer.status == 429:
-        public["message"] = "The service is busy. Try again shortly."  # Its own names our plan.
+        public["message"] = "The service is busy. Try again shortly."  # Theirs names our plan.
     return call.reply(answer, {"error": public})
 
 

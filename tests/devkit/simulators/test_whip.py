@@ -6,7 +6,7 @@ from aiortc import RTCRtpCodecParameters
 from aiortc.codecs import depayload, get_decoder, get_encoder
 from aiortc.jitterbuffer import JitterFrame
 
-import proxy.devkit.media  # noqa: F401 (it mends aiortc's decoders)
+import proxy.devkit.media  # noqa: F401 (it fixes aiortc's decoders)
 from tests.support.processes import Simulator
 from tests.support.waiting import eventually
 from tests.support.whip_peers import BLUE, FRAGMENT, RED, SDP, Colour, Publisher, Viewer

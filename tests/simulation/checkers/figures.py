@@ -47,8 +47,10 @@ def best_webhook_agrees(evidence):
     for record, session, stored in _closed(evidence):
         figures = [one.data for one in deliveries if one.data.get("session") == record.fingerprint]
         ranked = [(one["rank"], one["seconds"]) for one in figures if "rank" in one]
-        if ranked and max(ranked) != stored.worth[:2]:
-            yield Violation(session, f"the store has {stored.worth[:2]}, and the receiver {ranked}")
+        if ranked and max(ranked) != stored.precedence[:2]:
+            yield Violation(
+                session, f"the store has {stored.precedence[:2]}, and the receiver {ranked}"
+            )
 
 
 def webhooks_add_up(evidence):

@@ -24,8 +24,8 @@ def replicas_write_back(evidence):
         for line in record.closings:
             fields, stored = line.fields, record.stored
             rank = 0 if fields["basis"] == "estimate" else 1 + (fields["phase"] == "billed")
-            worth = rank, fields.get("min_seconds", fields["seconds"])
-            if stored and stored.worth[:2] >= worth:
+            precedence = rank, fields.get("min_seconds", fields["seconds"])
+            if stored and stored.precedence[:2] >= precedence:
                 continue
             if evidence.could_not_save(line.replica, line.at):
                 # The figure is in the log alone. The repair must bring it back.
@@ -33,7 +33,7 @@ def replicas_write_back(evidence):
             elif not (rank or stored) and evidence.known_since(record):
                 pass  # It may have been closed long ago, so this replica tells only its log.
             else:
-                text = f"{line.replica.name} has logged {worth}, and the store has {stored}"
+                text = f"{line.replica.name} has logged {precedence}, and the store has {stored}"
                 yield Violation(record.session, text)
 
 
