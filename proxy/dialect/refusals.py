@@ -68,7 +68,7 @@ def any_text(body: bytes) -> bool:
 
 
 def says_gone(answer: Answer, is_own: OwnForm = any_json) -> bool:
-    """Only the provider's own word ends a session.
+    """Whether the provider itself, and not its gateway, says that the session is gone.
 
     Its gateway's 404 is a fault: passed on, it would make the client hang up.
     """
@@ -80,7 +80,7 @@ def says_gone(answer: Answer, is_own: OwnForm = any_json) -> bool:
 
 
 def says_full(answer: Answer, model: str | None) -> bool:
-    """A bare 503 does not: a gateway also gives one when it has lost the provider's answer."""
+    """Whether the provider is at capacity. A bare 503 may only be its gateway's failure."""
     if answer.status not in (429, 503) or not any_json(answer.body):
         return False
     text = answer.body.decode(errors="replace")
@@ -91,9 +91,9 @@ def says_full(answer: Answer, model: str | None) -> bool:
 
 
 def blames_the_key(answer: Answer, is_own: OwnForm) -> bool:
-    """Of an answer to a request under the operator's key.
+    """Whether an answer to a request under the operator's key says that the key is bad.
 
-    A 403 may as well be a firewall's verdict on a prompt, or be about a model that the plan lacks.
+    A 403 can also mean that a firewall blocked a prompt, or be about a model that the plan lacks.
     So it counts only if the provider itself names the account, and nothing that a caller chooses.
     """
     if answer.status != 403 or not is_own(answer.body):

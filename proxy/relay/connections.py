@@ -15,15 +15,15 @@ import pyqwest
 from cryptography import x509
 
 from proxy.config.schema import Egress
+from proxy.relay.channel import IDLE_CONNECTIONS, Channel
 from proxy.relay.faults import (
-    has_lost_a_dial,
     is_beyond_http2,
     is_refused_certificate,
     is_refused_stream,
+    lost_connection_race,
     requires_http1,
 )
 from proxy.relay.files import open_files
-from proxy.relay.lane import IDLE_CONNECTIONS, Lane
 from proxy.telemetry.logs import log
 
 _IDLE_SECONDS = 15  # Less than servers wait, or a POST could meet a connection as it closes.
@@ -62,9 +62,9 @@ class Connections(httpx.AsyncBaseTransport):
         self._usual_way = _Way.NEGOTIATED if http2 else _Way.HTTP1
         self._ways: dict[str, _Way] = {}
         self._on_http2: set[str] = set()
-        self._vacant: dict[tuple[str, _Way, bool], dict[Lane, None]] = {}
-        self._watchers: dict[Lane, asyncio.Task[None]] = {}
-        # Read now, as a lane may be opened when the file is gone or no descriptor is free.
+        self._vacant: dict[tuple[str, _Way, bool], dict[Channel, None]] = {}
+        self._watchers: dict[Channel, asyncio.Task[None]] = {}
+        # Read now, as a channel may be opened when the file is gone or no descriptor is free.
         self._authorities = Path(egress.ca_file or certifi.where()).read_bytes()
         self._own_authorities = _hosts_of_authorities(self._authorities) if self._ca_file else set()
 
@@ -86,13 +86,15 @@ class Connections(httpx.AsyncBaseTransport):
         if self._own_authorities and request.url.host in self._own_authorities:
             self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
         way = self._ways.get(origin, self._usual_way)
-        lane = self._lane(origin, way, request)
+        channel = self._channel(origin, way, request)
         try:
-            return await self._send(lane, request)
+            return await self._send(channel, request)
         except httpx.TransportError as error:
-            if has_lost_a_dial(error):  # Nothing was sent, and the next lane will not negotiate.
+            if lost_connection_race(
+                error
+            ):  # Nothing was sent, and the next channel will not negotiate.
                 self._on_http2.add(origin)
-                lane.retire()
+                channel.retire()
                 return await self._attempt(request)
             if way is _Way.NEGOTIATED and requires_http1(error):
                 self._remember(origin, _Way.HTTP1, "it answered HTTP_1_1_REQUIRED")
@@ -101,7 +103,7 @@ class Connections(httpx.AsyncBaseTransport):
                 self._remember(origin, _Way.HTTP1, "its headers cannot be read on HTTP/2")
             if way is _Way.OPENSSL or not self._ca_file or not is_refused_certificate(error):
                 raise
-        response = await self._lane(origin, _Way.OPENSSL, request).send(request)
+        response = await self._channel(origin, _Way.OPENSSL, request).send(request)
         self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
         return response
 
@@ -114,24 +116,24 @@ class Connections(httpx.AsyncBaseTransport):
             watcher.cancel()
         await asyncio.gather(*watchers, return_exceptions=True)
 
-    async def _send(self, lane: Lane, request: httpx.Request) -> httpx.Response:
+    async def _send(self, channel: Channel, request: httpx.Request) -> httpx.Response:
         try:
-            response = await lane.send(request)
+            response = await channel.send(request)
         except httpx.ConnectError:
-            if lane.is_http2:  # It may be on offer no longer.
-                self._on_http2.discard(lane.origin)
-                lane.retire()
+            if channel.is_http2:  # It may be on offer no longer.
+                self._on_http2.discard(channel.origin)
+                channel.retire()
             raise
         except httpx.RemoteProtocolError:
-            self._reconnect(lane)
+            self._reconnect(channel)
             raise
-        if lane.is_http2:
-            self._on_http2.add(lane.origin)
+        if channel.is_http2:
+            self._on_http2.add(channel.origin)
         if response.status_code >= 502 or response.status_code == 421:
-            self._reconnect(lane)
+            self._reconnect(channel)
         return response
 
-    def _reconnect(self, failing: Lane) -> None:
+    def _reconnect(self, failing: Channel) -> None:
         """New calls get new connections, as DNS may have moved away from an edge that fails.
 
         Open streams stay where they are. Each round whose streams still hold connections open
@@ -140,11 +142,13 @@ class Connections(httpx.AsyncBaseTransport):
         now = monotonic()
         if failing.retired_at or now - failing.opened_at < _RECONNECT_SECONDS:
             return
-        lanes = [lane for lane in self._watchers if lane.origin == failing.origin]
-        rounds = {lane.retired_at for lane in lanes if lane.retired_at and lane.bodies}
+        channels = [channel for channel in self._watchers if channel.origin == failing.origin]
+        rounds = {
+            channel.retired_at for channel in channels if channel.retired_at and channel.bodies
+        }
         if now - failing.opened_at >= _RECONNECT_SECONDS * (1 + len(rounds)):
-            for lane in lanes:
-                lane.retire(now)
+            for channel in channels:
+                channel.retire(now)
 
     def _remember(self, origin: str, way: _Way, cause: str) -> None:
         if self._ways.get(origin) is not way:
@@ -153,7 +157,7 @@ class Connections(httpx.AsyncBaseTransport):
             if len(self._ways) > _REMEMBERED_ORIGINS:
                 del self._ways[next(iter(self._ways))]
 
-    def _lane(self, origin: str, way: _Way, request: httpx.Request) -> Lane:
+    def _channel(self, origin: str, way: _Way, request: httpx.Request) -> Channel:
         # Uploads have connections of their own, or small calls would queue behind their bytes.
         key = (origin, way, _is_upload(request))
         if vacant := self._vacant.get(key):
@@ -162,17 +166,19 @@ class Connections(httpx.AsyncBaseTransport):
             way = _Way.HTTP2
         usual = None if origin.startswith("https") else pyqwest.HTTPVersion.HTTP1
         vacant = self._vacant.setdefault(key, {})
-        open_files.check_room_to_dial()
-        lane = Lane(origin, self._pool(origin, way), vacant, _VERSIONS.get(way, usual))
-        self._watchers[lane] = asyncio.create_task(lane.watch())
-        self._watchers[lane].add_done_callback(lambda _: self._forget(lane))
-        return lane
+        open_files.check_room_to_connect()
+        channel = Channel(origin, self._pool(origin, way), vacant, _VERSIONS.get(way, usual))
+        self._watchers[channel] = asyncio.create_task(channel.watch())
+        self._watchers[channel].add_done_callback(lambda _: self._forget(channel))
+        return channel
 
-    def _forget(self, lane: Lane) -> None:
-        del self._watchers[lane]
-        if all(other.origin != lane.origin for other in self._watchers):
-            self._on_http2.discard(lane.origin)
-            self._vacant = {key: one for key, one in self._vacant.items() if key[0] != lane.origin}
+    def _forget(self, channel: Channel) -> None:
+        del self._watchers[channel]
+        if all(other.origin != channel.origin for other in self._watchers):
+            self._on_http2.discard(channel.origin)
+            self._vacant = {
+                key: one for key, one in self._vacant.items() if key[0] != channel.origin
+            }
 
     def _pool(self, origin: str, way: _Way) -> pyqwest.HTTPTransport | httpx.AsyncBaseTransport:
         if way is _Way.OPENSSL:

@@ -74,7 +74,7 @@ def is_beyond_http2(error: BaseException) -> bool:
     return any(mark in str(error) for mark in _UNREADABLE_HEAD)
 
 
-def has_lost_a_dial(error: BaseException) -> bool:
+def lost_connection_race(error: BaseException) -> bool:
     """Of connections that negotiate HTTP/2 side by side, pyqwest closes all but one, unused."""
     return "ALPN upgraded to HTTP/2" in str(error)
 

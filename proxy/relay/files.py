@@ -56,7 +56,7 @@ class OpenFiles:
         if not is_promised and self._committed >= self._for_streams:
             raise ProxyError(503, "overloaded", _FULL, retry_after=1)
 
-    def check_room_to_dial(self) -> None:
+    def check_room_to_connect(self) -> None:
         if len(self.clients) + self.to_providers >= self._total:
             fault = UpstreamFault("overloaded", "the limit on open files has been reached")
             fault.status, fault.code, fault.message = 503, "overloaded", _FULL

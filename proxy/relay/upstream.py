@@ -143,7 +143,7 @@ class UpstreamClient:
         self, forward: Forward, protocols: list[str], frame_bytes: int
     ) -> ClientConnection:
         """As over HTTP, a connection that does not open is told apart from a slow answer."""
-        open_files.check_room_to_dial()
+        open_files.check_room_to_connect()
         url = "ws" + forward.url[4:] if forward.url.startswith("http") else forward.url
         dial = asyncio.timeout(CONNECT_SECONDS)
         try:

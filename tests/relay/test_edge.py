@@ -10,7 +10,7 @@ import pytest
 from aiohttp import web
 
 from proxy.errors import UpstreamFault
-from proxy.relay import lane
+from proxy.relay import channel
 from proxy.relay.messages import Forward
 from proxy.relay.upstream import FAILURES, body_of
 from tests.support.edges import Edge
@@ -134,7 +134,7 @@ async def test_a_connection_dies_with_100_streams_and_a_create(client, wire, pro
 
 
 async def test_a_timeout_replaces_a_silent_connection(client, wire, provider, monkeypatch):
-    monkeypatch.setattr(lane, "CHECK_SECONDS", 0.5)
+    monkeypatch.setattr(channel, "CHECK_SECONDS", 0.5)
     hold_streams(provider)
     streams = await follow(client, wire, 10)
     await patch(client, wire)
@@ -149,10 +149,10 @@ async def test_a_timeout_replaces_a_silent_connection(client, wire, provider, mo
 async def test_idle_streams_fail_on_the_silent_connection_alone(
     client, wire, provider, monkeypatch
 ):
-    monkeypatch.setattr(lane, "QUIET_SECONDS", 0.3)
-    monkeypatch.setattr(lane, "CHECK_SECONDS", 2)
+    monkeypatch.setattr(channel, "QUIET_SECONDS", 0.3)
+    monkeypatch.setattr(channel, "CHECK_SECONDS", 2)
     release = hold_streams(provider)
-    lost = await follow(client, wire, lane.EXCHANGES)
+    lost = await follow(client, wire, channel.EXCHANGES)
     wire.silence()
     well = await follow(client, wire, 10)
     assert all(isinstance(end, FAILURES) for end in await asyncio.gather(*lost))

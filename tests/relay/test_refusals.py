@@ -8,7 +8,7 @@ from aiohttp import web
 from h2.errors import ErrorCodes
 
 from proxy.errors import UpstreamFault
-from proxy.relay import connections, lane
+from proxy.relay import channel, connections
 from tests.relay.refusing_edge import RefusingEdge, go_away, reset
 from tests.relay.test_edge import carriers, create, follow, hold_streams, patch
 from tests.support.waiting import eventually
@@ -71,7 +71,7 @@ async def test_calls_leave_a_failing_connection_and_its_streams_stay(
 ):
     """As after a change of DNS, only a new connection leads to a server that works."""
     monkeypatch.setattr(connections, "_RECONNECT_SECONDS", 0.1)
-    monkeypatch.setattr(lane, "QUIET_SECONDS", 0.3)
+    monkeypatch.setattr(channel, "QUIET_SECONDS", 0.3)
     client, release = make_client(http2=http2), hold_streams(provider)
     streams = await follow(client, edge, 3)
     await patch(client, edge)
@@ -96,7 +96,7 @@ async def test_a_provider_that_fails_now_and_then_costs_few_connections(
     client, wire, provider, monkeypatch
 ):
     now = 0.0
-    for module in (connections, lane):
+    for module in (connections, channel):
         monkeypatch.setattr(module, "monotonic", lambda: now + 1)
     release, streams = hold_streams(provider), []
     provider.answer("patch", 503)

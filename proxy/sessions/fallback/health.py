@@ -40,7 +40,7 @@ _SHOWN_BY = {
     Failure.ACCOUNT_EMPTY: "account_empty",
     Failure.NO_CONNECTION: "failing",
 }
-_DOUBTFUL = (Failure.UNCERTAIN, Failure.MINT_FAILED)
+_INCONCLUSIVE = (Failure.UNCERTAIN, Failure.MINT_FAILED)
 
 
 class Status(NamedTuple):
@@ -56,7 +56,7 @@ class _Account:
     state: str = "ok"
     trial_due: float = 0
     check_due: float = 0
-    failures: int = 0  # Doubtful ones, since the last success,
+    failures: int = 0  # Inconclusive ones, since the last success,
     tenants: set[str] = field(default_factory=set)  # and who met them.
 
     @property
@@ -105,12 +105,12 @@ class Health:
         name = call.upstream.name
         if not (account := self._accounts.get(name)):
             return
-        if failure in _DOUBTFUL:
-            self._doubt(call, account)
+        if failure in _INCONCLUSIVE:
+            self._note_inconclusive(call, account)
         elif failure in _SHOWN_BY and not (failure is Failure.OWN_LIMIT and account.is_failing):
             self._set(name, account, _SHOWN_BY[failure])
 
-    def _doubt(self, call: Call, account: _Account) -> None:
+    def _note_inconclusive(self, call: Call, account: _Account) -> None:
         account.failures += 1
         if len(account.tenants) < 2 and call.caller.kind != "public":
             account.tenants.add(call.caller.tenant)

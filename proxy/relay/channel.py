@@ -1,6 +1,6 @@
 """One pool of connections to one origin, and the check that it has not gone silent.
 
-pyqwest sends no HTTP/2 ping, and does not say which connection carries a stream. A lane therefore
+pyqwest sends no HTTP/2 ping, and does not say which connection carries a stream. So a channel
 takes no more than fits on one connection, so that one request can test the path of them all.
 """
 
@@ -43,7 +43,7 @@ class _Observed:
         return response
 
     async def _execute_cold(self, request: pyqwest.Request) -> pyqwest.Response:
-        """One request goes ahead. Until it has a connection, each of a burst would dial its own."""
+        """One request goes ahead. Until it has a connection, each of a burst would open its own."""
         if self._first:
             await self._first.wait()
         else:
@@ -57,14 +57,14 @@ class _Observed:
             self._first.set()
 
 
-class Lane:
+class Channel:
     """Keeps itself in `vacant` while it can take a request, and closes once it is left idle."""
 
     def __init__(
         self,
         origin: str,
         pool: pyqwest.HTTPTransport | httpx.AsyncBaseTransport,
-        vacant: dict["Lane", None],
+        vacant: dict["Channel", None],
         version: pyqwest.HTTPVersion | None,
     ) -> None:
         self.origin = origin
@@ -83,7 +83,7 @@ class Lane:
         self._is_trusted = True
         self._is_closed = False
         self._files = self._streaming = 0  # Its part of `open_files`.
-        self._doubt = asyncio.Event()
+        self._check_due = asyncio.Event()
         self._count(0)
 
     @property
@@ -96,7 +96,7 @@ class Lane:
 
     async def send(self, request: httpx.Request) -> httpx.Response:
         if self.load >= self._files and not self.is_http2:
-            open_files.check_room_to_dial()
+            open_files.check_room_to_connect()
         start = monotonic()
         self._count(+1)
         try:
@@ -105,7 +105,7 @@ class Lane:
             was_given_up = isinstance(error, asyncio.CancelledError)
             if was_given_up and monotonic() - max(start, self.heard) > _SUSPICIOUS_SECONDS:
                 self._is_trusted = False
-                self._doubt.set()
+                self._check_due.set()
             self._count(-1)
             raise
         self.heard = monotonic()
@@ -132,16 +132,16 @@ class Lane:
             self._count(-1)
 
     async def watch(self) -> None:
-        """Runs for as long as the lane is of use."""
+        """Runs for as long as the channel is of use."""
         try:
             while self.load or (self._is_usable and not self._is_quiet()):
                 with suppress(TimeoutError):
                     async with asyncio.timeout(QUIET_SECONDS / 3):
-                        await self._doubt.wait()
+                        await self._check_due.wait()
                 # On HTTP/1.1 a stream has a connection to itself, which no other request can test.
-                if self.is_http2 and self.load and (self._doubt.is_set() or self._is_quiet()):
+                if self.is_http2 and self.load and (self._check_due.is_set() or self._is_quiet()):
                     await self._check()
-                self._doubt.clear()
+                self._check_due.clear()
         finally:
             self._is_closed = True
             self.retire()
@@ -182,7 +182,7 @@ class Lane:
         else:
             self._vacant.pop(self, None)
             if not load:
-                self._doubt.set()  # Wakes `watch`, which closes the lane.
+                self._check_due.set()  # Wakes `watch`, which closes the channel.
 
         if self._is_closed:
             files = streaming = 0
@@ -210,8 +210,8 @@ def _length_of(response: httpx.Response) -> int | None:
 class _Body(httpx.AsyncByteStream):
     """It ends once it has `length` bytes. Asking pyqwest would take another trip to its thread."""
 
-    def __init__(self, lane: Lane, stream: httpx.AsyncByteStream, length: int | None) -> None:
-        self._lane = lane
+    def __init__(self, channel: Channel, stream: httpx.AsyncByteStream, length: int | None) -> None:
+        self._channel = channel
         self._stream = stream
         self._chunks = aiter(stream)
         self._missing = math.inf if length is None else length
@@ -220,23 +220,23 @@ class _Body(httpx.AsyncByteStream):
         return self
 
     async def __anext__(self) -> bytes:
-        lane = self._lane
+        channel = self._channel
         try:
             if self._missing:
                 chunk = await anext(self._chunks)
-                lane.heard = monotonic()
+                channel.heard = monotonic()
                 self._missing -= len(chunk)
                 return chunk
         except StopAsyncIteration:
             self._missing = 0
-        if self not in lane.bodies:
+        if self not in channel.bodies:
             raise httpx.ReadError("the stream was closed")
-        lane.release(self)
+        channel.release(self)
         if isinstance(self._chunks, AsyncGeneratorType):
             await self._chunks.aclose()  # Or the loop would start a task to do that.
         raise StopAsyncIteration
 
     async def aclose(self) -> None:
-        if self in self._lane.bodies:  # One that was read to its end has closed itself.
-            self._lane.release(self)
+        if self in self._channel.bodies:  # One that was read to its end has closed itself.
+            self._channel.release(self)
             await self._stream.aclose()
