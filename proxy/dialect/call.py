@@ -152,7 +152,8 @@ class Call:
 
     def ask(self, method: str, path: str, document: Json | None = None) -> Forward:
         """A request of the proxy's own, under our key."""
-        headers = {"accept": JSON, **self.upstream.provider.sign(self.upstream.key or "")}
+        key = self.upstream.key
+        headers = {"accept": JSON, **(self.upstream.provider.sign(key) if key else {})}
         url = self.upstream.config.base_url + path
         if document is None:
             return Forward(method, url, headers)

@@ -76,8 +76,6 @@ class Account(Scripted):
 
     async def create(self, request):
         key = request.headers["x-api-key"]
-        if "sdp" not in await request.json():
-            return problem(422, "No offer")
         if refusal := self._refusal(key):
             return problem(*refusal[:2])
         self.made.append(Made(key, (await request.json())["model"], time.time(), []))

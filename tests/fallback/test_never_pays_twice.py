@@ -183,7 +183,7 @@ def test_a_provider_that_quotes_a_prompt_does_not_get_its_account_skipped(proxy,
 def test_one_tenants_failures_do_not_count_and_two_tenants_do(proxy, first, second):
     pair, first.fault = Pair(proxy, "http1"), "500"
     assert not any(pair.create() for _ in range(6))
-    wait_until(lambda: first.saw("tokens"))
+    wait_until(lambda: len(first.checks) == 2)
     assert pair.state == "ok"
     assert not pair.create("other")
     assert pair.state == "failing" and pair.create()

@@ -11,6 +11,7 @@ from proxy.errors import UpstreamFault
 from proxy.relay import upstream as relay
 from proxy.relay.messages import Forward
 from tests.providers.in_process import InProcess
+from tests.providers.mocked import Mocked
 from tests.support.proxies import auth, configuration
 from tests.support.scripted import CREATE, SESSIONS
 from tests.support.waiting import wait_until
@@ -53,6 +54,19 @@ def test_creates_that_fail_for_what_is_in_them_show_nothing(proxy, status, title
     wait_until(lambda: own.called, 5)
     assert all(create(proxy) == 502 for _ in range(3))
     assert (own.call_count, is_failing(proxy)) == (1, False)
+
+
+@pytest.mark.parametrize("status", [200, 403, 503])
+def test_the_other_providers_are_checked_by_a_read(status):
+    with Mocked() as proxy:
+        for name in ("protoface", "luxxon", "mirrorstage"):
+            proxy.says(name, "POST", 500)
+            read = proxy.says(name, "GET", status, {})
+            assert all(proxy.create(name).status_code == 502 for _ in range(3))
+            wait_until(lambda read=read: read.called, 5)
+        assert "authorization" not in read.calls.last.request.headers  # The last has no key.
+        failing = 3 if status == 503 else 0
+        wait_until(lambda: proxy.metric("upstream_state", state="failing") == failing, 5)
 
 
 @pytest.mark.parametrize(("scheme", "is_connected"), [("https", False), ("http", True)])

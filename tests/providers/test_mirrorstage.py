@@ -158,7 +158,7 @@ async def test_a_payment_is_sent_once_whatever_the_answer(proxy, simulator, stat
     simulator.fault(status=status, headers=headers, body={"detail": "MirrorStage is unwell"})
     reply = post(proxy, auth("acme") | payment)
     assert (reply.status_code, list(reply.json())) == (public, ["detail"])
-    assert len(simulator.requests()) == 1
+    assert len(simulator.requests("POST")) == 1
 
 
 async def test_spoilt_payment_headers_do_not_cost_a_paid_session(proxy, simulator):

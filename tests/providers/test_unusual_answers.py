@@ -80,6 +80,7 @@ def test_a_gateways_404_does_not_make_a_luxxon_viewer_hang_up(mocked):
 
 @pytest.mark.parametrize("name", PROVIDERS)
 def test_a_create_whose_answer_is_lost_may_have_left_an_orphan(mocked, name):
+    mocked.router.post(f"{origin('decart')}/v1/client/tokens").respond(503)  # The proxy's check.
     route, orphans = mocked.router.post(), 0
     for effect, may_exist in [
         (httpx.ConnectError("refused"), False),

@@ -13,6 +13,8 @@ from tests.support.processes import free_port
 SESSIONS = "/v1/realtime/sessions"
 CREATE = {"model": "lucy-2.5", "sdp": {"type": "offer", "sdp": "v=0 offer-MARKED"}}
 _ACTIONS = {"POST": "create", "PATCH": "patch", "GET": "get", "DELETE": "delete"}
+# The proxy's own requests after failures in a row, which may come during a later test.
+_CHECKS = (("/v1/client/tokens", b'{"expiresIn":1}'), (SESSIONS, b"{}"))
 
 
 class Seen(NamedTuple):
@@ -32,6 +34,7 @@ class Scripted:
         self.port = free_port()
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         self.script, self.seen, self.live, self.streams = {}, [], set(), 0
+        self.checks = []
         self._tls = tls
         self._ids = itertools.count(1)
         self._loop = asyncio.new_event_loop()
@@ -54,6 +57,7 @@ class Scripted:
     def reset(self):
         self.script.clear()
         self.seen.clear()
+        self.checks.clear()
 
     def saw(self, action):
         return [seen for seen in self.seen if seen.action == action]
@@ -140,7 +144,11 @@ class Scripted:
         named = last in ("events", "prompt", "image", "tokens", "jwks")
         action = last if named else _ACTIONS[request.method]
         headers = {name.lower(): value for name, value in request.headers.items()}
-        self.seen.append(Seen(action, request.path_qs, headers, await request.read()))
+        seen = Seen(action, request.path_qs, headers, await request.read())
+        is_check = (request.path, seen.body) in _CHECKS
+        (self.checks if is_check else self.seen).append(seen)
+        if is_check and action == "create":
+            return web.json_response({"title": "No offer"}, status=422)
         self.streams += action == "events"
         try:
             with suppress(ConnectionError):

@@ -7,13 +7,13 @@ If it is refused, each session gets a token of its own, minted while the one bef
 
 import re
 from collections.abc import Generator
-from dataclasses import replace
 from time import monotonic
 
 from proxy.dialect.call import Call
+from proxy.dialect.checks import any_answer_to
 from proxy.dialect.figures import seconds_until
 from proxy.dialect.outcomes import Meanwhile
-from proxy.dialect.refusals import ERRORS, StaleToken, says_full
+from proxy.dialect.refusals import StaleToken
 from proxy.dialect.routes import Exchange
 from proxy.dialect.token_cache import Terms, Token
 from proxy.errors import bad_reply
@@ -70,8 +70,7 @@ def check_account(call: Call) -> Exchange:
     """Tokens can work while creates fail. A create with no model and no offer makes no session."""
     yield call.ask("POST", _PATH, {"expiresIn": 1})
     create = call.ask("POST", call.upstream.provider.route("create").path, {})
-    answer = yield replace(create, expects=ERRORS)
-    return Reply(204 if says_full(answer, None) or answer.status < 500 else answer.status)
+    return (yield from any_answer_to(create))
 
 
 def _mint_ahead(call: Call, terms: Terms) -> Exchange:

@@ -10,6 +10,7 @@ from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, HostPattern, Name
 from proxy.dialect import whip_relay
 from proxy.dialect.call import Call
+from proxy.dialect.checks import by_reading
 from proxy.dialect.figures import between, duration, epoch
 from proxy.dialect.outcomes import Alive, Opened, Over, Owned, Usage
 from proxy.dialect.refusals import ERRORS
@@ -292,5 +293,6 @@ PROVIDER = Provider(
     end=("cancel", "end", "get"),  # Each is refused in the states that the next is for.
     shares_sessions=True,
     caveats=_caveats,
+    check_account=by_reading("/sessions"),
 )
 # fmt: on

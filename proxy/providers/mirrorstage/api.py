@@ -11,6 +11,7 @@ import orjson
 from proxy.config.schema import TenantConfig, UpstreamConfig
 from proxy.config.values import BaseUrl, Seconds
 from proxy.dialect.call import Call
+from proxy.dialect.checks import by_reading
 from proxy.dialect.figures import duration, seconds_until
 from proxy.dialect.outcomes import Alive, Opened, Over, Stopping, Usage
 from proxy.dialect.provider_errors import note_error
@@ -247,5 +248,6 @@ PROVIDER = Provider(
     end=("delete",),
     capped_by="payment",
     caveats=_caveats,
+    check_account=by_reading("/health"),
 )
 # fmt: on

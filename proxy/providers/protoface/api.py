@@ -14,6 +14,7 @@ import orjson
 from proxy.config.schema import KeyedUpstreamConfig, TenantConfig
 from proxy.config.values import BaseUrl, Name
 from proxy.dialect.call import Call
+from proxy.dialect.checks import by_reading
 from proxy.dialect.figures import between, duration, epoch
 from proxy.dialect.outcomes import Alive, Opened, Over, Priced, Stopping, Usage
 from proxy.dialect.provider_errors import note_error, note_refusal
@@ -283,5 +284,6 @@ PROVIDER = Provider(
     check="get",
     end=("end",),
     caveats=_caveats,
+    check_account=by_reading("/v1/sessions?limit=1"),
 )
 # fmt: on
