@@ -30,8 +30,8 @@ async def opened(config: Config, advice: str) -> AsyncIterator[Archive]:
     """`advice` ends the error if the store fails."""
     store: Archive
     if isinstance(config.storage, RedisAddress):
-        patience = max(config.storage_timeout_seconds, _TIMEOUT_SECONDS)
-        config_here = config.model_copy(update={"storage_timeout_seconds": patience})
+        timeout = max(config.storage_timeout_seconds, _TIMEOUT_SECONDS)
+        config_here = config.model_copy(update={"storage_timeout_seconds": timeout})
         store = RedisArchive(config.storage, config_here)
     else:
         store = SqliteArchive(config.storage, config.usage_retention_days)

@@ -50,8 +50,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 async def _load(config: Config, totals: Totals) -> Counter[Result]:
-    patience = max(config.storage_timeout_seconds, _TIMEOUT_SECONDS)
-    store = open_store(config.model_copy(update={"storage_timeout_seconds": patience}), Metrics())
+    timeout = max(config.storage_timeout_seconds, _TIMEOUT_SECONDS)
+    store = open_store(config.model_copy(update={"storage_timeout_seconds": timeout}), Metrics())
     await store.start()
     try:
         return await load(store, totals)

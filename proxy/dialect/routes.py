@@ -116,7 +116,7 @@ class Provider:
     # The reply to an error answer. It raises if the fault is not the client's.
     refusal: Callable[[Call, Answer], Reply]
     # A pattern for the words and ids that give the provider away, given its section.
-    telltales: Callable[[Any], str]
+    brand_pattern: Callable[[Any], str]
     # Keys whose values are the user's own, or must reach WebRTC unchanged.
     verbatim: frozenset[str] = frozenset()
     # Whether an error answer about a session means that it no longer exists.

@@ -71,7 +71,7 @@ class TokenCache:
         if (stock := self._stocks.get(token.terms)) and token in stock.tokens:
             stock.tokens.remove(token)
 
-    def order_ahead(self, terms: Terms, now: float, *, doubts_reuse: bool = False) -> bool:
+    def order_ahead(self, terms: Terms, now: float, *, reuse_may_fail: bool = False) -> bool:
         """Whether the create that has just called `take` should have another token minted.
 
         Terms that have started no session yet get none: a budget's remainder is seldom repeated.
@@ -80,7 +80,7 @@ class TokenCache:
             return False
         while stock.expected and stock.expected[0] < now - _MINT_SECONDS:
             stock.expected.popleft()
-        if self.is_reusable and not doubts_reuse:
+        if self.is_reusable and not reuse_may_fail:
             is_wanted = bool(stock.tokens) and not stock.expected and _is_old(stock.tokens[-1], now)
         else:
             is_wanted = len(stock.tokens) + len(stock.expected) < _MOST_AHEAD

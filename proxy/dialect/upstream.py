@@ -40,8 +40,8 @@ class Upstream:
         self._hidden = configs
         self.secrets = [(key, HIDDEN) for key in _each(config.key() for config in configs)]
         hosts = _each(urlsplit(config.base_url).hostname for config in configs)
-        telltales = "|".join(_each(map(self.provider.telltales, configs)))
-        self.label = WhiteLabel(telltales, hosts, self.provider.verbatim)
+        brand_pattern = "|".join(_each(map(self.provider.brand_pattern, configs)))
+        self.label = WhiteLabel(brand_pattern, hosts, self.provider.verbatim)
 
 
 def _each(values: Iterable[str | None]) -> list[str]:

@@ -25,10 +25,10 @@ _DISTINCT_LENGTH = 6
 
 
 class WhiteLabel:
-    def __init__(self, telltales: str, hosts: Iterable[str], verbatim: frozenset[str]) -> None:
-        patterns = [telltales, *map(_host_pattern, hosts)]
-        self._telltale = re.compile("|".join(filter(None, patterns)) or "(?!)", re.IGNORECASE)
-        self._name = re.compile(_NAME.format(telltales or "(?!)"), re.IGNORECASE)
+    def __init__(self, brand_pattern: str, hosts: Iterable[str], verbatim: frozenset[str]) -> None:
+        patterns = [brand_pattern, *map(_host_pattern, hosts)]
+        self._brand = re.compile("|".join(filter(None, patterns)) or "(?!)", re.IGNORECASE)
+        self._name = re.compile(_NAME.format(brand_pattern or "(?!)"), re.IGNORECASE)
         self._verbatim = verbatim
 
     def text(self, text: str, swaps: Swaps) -> str:
@@ -39,7 +39,7 @@ class WhiteLabel:
                 # Each piece alone, so that nothing rewrites a stand-in.
                 rest = swaps[position + 1 :]
                 return public.join(self.text(piece, rest) for piece in text.split(private))
-        if not self._telltale.search(text):
+        if not self._brand.search(text):
             return text
         return _WORD.sub(self._word, self._name.sub(_neutral_name, text))
 
@@ -52,13 +52,13 @@ class WhiteLabel:
             return {
                 self.text(key, swaps): item if key in self._verbatim else self.json(item, swaps)
                 for key, item in value.items()
-                if not self._telltale.search(key)
+                if not self._brand.search(key)
             }
         return value
 
     def _word(self, found: re.Match[str]) -> str:
         word = found[0].rstrip(".:!?")
-        return HIDDEN + found[0][len(word) :] if self._telltale.search(word) else found[0]
+        return HIDDEN + found[0][len(word) :] if self._brand.search(word) else found[0]
 
 
 def _neutral_name(found: re.Match[str]) -> str:

@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import astuple
-from datetime import UTC, datetime
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -15,6 +14,7 @@ from proxy.config.values import ModelName, StreamPattern
 from proxy.errors import forbidden, invalid
 from proxy.identity.callers import MAX_USER_LENGTH, Caller, Grant
 from proxy.identity.seals import BrokenSeal, Sealer
+from proxy.store.records import timestamp
 
 PREFIX = "ek_"
 _LONGEST_SECONDS = 3600
@@ -71,12 +71,11 @@ def mint(sealer: Sealer, caller: Caller, body: object, own_origin: str) -> dict[
         token = PREFIX + sealer.seal(_WITH_REFERENCE, [*fields, request.reference])
     else:
         token = PREFIX + sealer.seal(_PURPOSE, fields)
-    expires_at = datetime.fromtimestamp(expires, UTC).isoformat(timespec="milliseconds")
     permissions = {"models": grant.models, "origins": grant.origins, "streams": grant.streams}
     reply = {
         "apiKey": token,
         "token": token,
-        "expiresAt": expires_at.replace("+00:00", "Z"),
+        "expiresAt": timestamp(expires, "milliseconds"),
         "permissions": {name: value for name, value in permissions.items() if value},
         "constraints": {},
     }

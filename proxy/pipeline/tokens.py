@@ -46,5 +46,5 @@ TOKENS = Route(
 ROOT = Upstream(
     "",
     UpstreamConfig.model_construct(provider="", base_url=""),
-    Provider(UpstreamConfig, [], bearer, problem, Call.relay, telltales=lambda _: ""),
+    Provider(UpstreamConfig, [], bearer, problem, Call.relay, brand_pattern=lambda _: ""),
 )

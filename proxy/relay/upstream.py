@@ -145,9 +145,9 @@ class UpstreamClient:
         """As over HTTP, a connection that does not open is told apart from a slow answer."""
         open_files.check_room_to_connect()
         url = "ws" + forward.url[4:] if forward.url.startswith("http") else forward.url
-        dial = asyncio.timeout(CONNECT_SECONDS)
+        connecting = asyncio.timeout(CONNECT_SECONDS)
         try:
-            async with dial:
+            async with connecting:
                 return await _ConnectOnce(
                     url,
                     additional_headers=forward.headers,
@@ -163,10 +163,12 @@ class UpstreamClient:
                     max_size=frame_bytes,
                     max_queue=1,
                     logger=_SOCKET_LOG,
-                    create_connection=cast(type[ClientConnection], partial(_CountedSocket, dial)),
+                    create_connection=cast(
+                        type[ClientConnection], partial(_CountedSocket, connecting)
+                    ),
                 )
         except TimeoutError:
-            if not dial.expired():
+            if not connecting.expired():
                 raise
         fault = UpstreamFault("unreachable", "ConnectTimeout")
         fault.was_sent = False
@@ -176,13 +178,13 @@ class UpstreamClient:
 class _CountedSocket(ClientConnection):
     _is_counted = False
 
-    def __init__(self, dial: asyncio.Timeout, *arguments: Any, **options: Any) -> None:
+    def __init__(self, connecting: asyncio.Timeout, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._dial = dial
+        self._connecting = connecting
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        with suppress(RuntimeError):  # The dial has just been given up.
-            self._dial.reschedule(None)
+        with suppress(RuntimeError):  # The attempt has just timed out.
+            self._connecting.reschedule(None)
         open_files.to_providers += 1
         self._is_counted = True
         super().connection_made(transport)

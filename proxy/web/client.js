@@ -421,7 +421,7 @@ function refusal(problem, response) {
   const status = response?.status ?? problem.status ?? 500;
   let kind = KINDS[status] ?? (status >= 500 || status === 408 ? "unavailable" : "invalid");
   if (status < 500 && /moderat/i.test(`${problem?.type} ${problem?.title}`)) kind = "moderation";
-  if (EXHAUSTED.includes(problem?.type)) kind = "limit"; // A 403 that no new token mends.
+  if (EXHAUSTED.includes(problem?.type)) kind = "limit"; // A 403 that no new token fixes.
   const header = response?.headers.get("retry-after");
   const wait = /^\d+$/.test(header) ? Number(header) : (Date.parse(header) - Date.now()) / 1000;
   const message = problem?.detail ?? problem?.title ?? `The service answered ${status}.`;

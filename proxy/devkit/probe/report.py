@@ -80,10 +80,10 @@ def render_table(report: Report) -> str:
         for step in report.steps
     ]
     figures = [f"{name:<21}{value}" for name, value in _figures(report).items()]
-    verdict = [f"FAILED at {step.name}: {step.cause}" for step in report.failures]
+    summary = [f"FAILED at {step.name}: {step.cause}" for step in report.failures]
     if report.ok:
-        verdict = ["OK: video went out and came back."]
-    blocks = ([f"{'Step':<13}{'Time':>9}  Result", *steps], figures, verdict)
+        summary = ["OK: video went out and came back."]
+    blocks = ([f"{'Step':<13}{'Time':>9}  Result", *steps], figures, summary)
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
 
 

@@ -27,7 +27,7 @@ _MODEL_IDENTITY = "inference-server-"
 logging.getLogger("livekit").addHandler(logging.NullHandler())
 
 
-class _Dial(connect):
+class _ConnectOnce(connect):
     def process_redirect(self, exc: Exception) -> Exception:
         return exc  # The key goes through no redirect.
 
@@ -43,9 +43,9 @@ class Control:
         self._reader: asyncio.Task[None] | None = None
 
     async def join(self, model: str) -> Json:
-        """Dial, and give the room's details."""
+        """Connect, and give the room's details."""
         await self.close()
-        socket = self._socket = await self._dial(model)
+        socket = self._socket = await self._connect(model)
         await self._send({"type": "livekit_join"})
         while (message := await self._read(socket)).get("type") != "livekit_room_info":
             pass
@@ -71,13 +71,13 @@ class Control:
         if self._socket:
             await self._socket.close()
 
-    async def _dial(self, model: str) -> ClientConnection:
+    async def _connect(self, model: str) -> ClientConnection:
         query = urlencode({"api_key": self._api_key, "model": model})
         address = f"{str(self._url).replace('http', 'ws', 1).rstrip('/')}/v1/stream?{query}"
         server = causes.origin(self._url)
         proxy = None if is_loopback(self._url.host) else True
         try:
-            return await _Dial(address, proxy=proxy, open_timeout=None, close_timeout=1)  # type: ignore[arg-type]
+            return await _ConnectOnce(address, proxy=proxy, open_timeout=None, close_timeout=1)  # type: ignore[arg-type]
         except InvalidStatus as refusal:
             raise Failure(
                 f"the upgrade was refused (HTTP {refusal.response.status_code} from {server}): "

@@ -226,7 +226,7 @@ def _sign(key: str) -> dict[str, str]:
     return {"x-api-key": key}
 
 
-def _telltales(config: DecartConfig) -> str:
+def _brand_pattern(config: DecartConfig) -> str:
     if not config.models:
         return "decart"
     return "|".join(["decart", r"\blucy", *map(re.escape, config.models.values())])
@@ -277,7 +277,7 @@ PROVIDER = Provider(
     sign=_sign,
     error_body=problem,
     refusal=refusal,
-    telltales=_telltales,
+    brand_pattern=_brand_pattern,
     verbatim=frozenset({"sdp", "candidate", "sdpMid", "usernameFragment", "prompt", "ice_servers"}),
     is_gone=refusals.is_gone,
     following=Listen("events", _meter, _end_event),

@@ -36,7 +36,7 @@ def cap_token(
     terms, cache = Terms(provider_model, min(call.max_seconds, LONGEST_CAP)), call.upstream.tokens
     now, is_retry = monotonic(), call.refused_token is not None
     call.token = token = None if is_retry else cache.take(terms, now)
-    if cache.order_ahead(terms, now, doubts_reuse=is_retry):
+    if cache.order_ahead(terms, now, reuse_may_fail=is_retry):
         aside = call.aside()
         yield Meanwhile(aside, _mint_ahead(aside, terms))
     if not token:

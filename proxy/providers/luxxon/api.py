@@ -31,7 +31,7 @@ _TERMINAL = ("ENDED", "EXPIRED", "CANCELLED")
 # Ends of field names. `videoBackendRef` is the secret part of the playback URL.
 _PRIVATE_FIELDS = ("videobackendref", "workspaceid", "walletaddress", "txhash", "consistencytoken")
 # Any UUID that is left over is a workspace's, and 32 hex digits are a media input's.
-_TELLTALES = r"luxxon|lxxn_|cloudflare|webRTC/p|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-|[0-9a-f]{32}"
+_BRAND_PATTERN = r"luxxon|lxxn_|cloudflare|webRTC/p|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-|[0-9a-f]{32}"
 
 
 class LuxxonConfig(MediaConfig, KeyedUpstreamConfig):
@@ -286,7 +286,7 @@ PROVIDER = Provider(
     sign=bearer,
     error_body=refusals.error_body,
     refusal=refusal,
-    telltales=lambda _: _TELLTALES,
+    brand_pattern=lambda _: _BRAND_PATTERN,
     is_gone=refusals.is_gone,
     takes_prompts=False,
     check="get",

@@ -54,7 +54,7 @@ def terms(call: Call) -> Exchange:
         if JSON in theirs:
             return call.reply(answer, call.scrub(parse_json(answer.body)))
         if theirs and not theirs.startswith("text/"):
-            # Not an upstream fault, or any stranger could raise the alert for an outage.
+            # Not an upstream fault, or any caller could raise the alert for an outage.
             call.trace.fields["cause"] = "the terms are not text; set `terms` on this upstream"
             raise ProxyError(502, "bad_gateway", "The terms cannot be shown.")
         media_type = "text/html" if "text/html" in theirs else media_type
@@ -241,7 +241,7 @@ PROVIDER = Provider(
     sign=bearer,
     error_body=error_body,
     refusal=refusal,
-    telltales=lambda _: r"mirror[ _-]?stage",
+    brand_pattern=lambda _: r"mirror[ _-]?stage",
     is_gone=_is_gone,
     takes_prompts=False,
     check="get",
