@@ -84,6 +84,8 @@ def no_session_is_free(evidence):
         session = record.session
         if not (record.stored and record.stored.facts.is_prepaid and session.provider.has_meter):
             continue
+        if session.provider.name == "luxxon" and record.stored.is_billed:
+            continue  # A settlement is what the provider charges, and no choice of the client's.
         is_calm = not evidence.disturbances(session.created - 1, now(), session.provider)
         if is_calm and session.seconds(now()) >= 0.5 and not cost_of(record.stored):
             yield Violation(session, f"it has generated, and is recorded as {record.stored}")

@@ -79,6 +79,8 @@ def final_figure_counts(evidence):
     for _, session, stored in _closed(evidence):
         finals = sorted((_RANKS[one.kind], one.seconds) for one in _reports(session, *_RANKS))
         allowed = [seconds for _, seconds in finals[-1:]]
+        if allowed == [0] and stored.facts.is_prepaid and stored.basis == "clock":
+            continue  # Prepaid time that was rounded down to 0 is charged by the clock.
         if allowed == [0] and session.provider.name != "luxxon":
             # A summary of 0 may be the answer to a repeated end, so an earlier figure may stand.
             allowed += [seconds for _, seconds in finals]
