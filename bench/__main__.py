@@ -1,6 +1,6 @@
 """Measures the proxy beside nginx and Envoy, with a TLS provider, and prints the tables.
 
-A whole run also writes them into docs/performance.md.
+A whole run also writes them into the docs.
 """
 
 import argparse
@@ -28,7 +28,8 @@ def main() -> None:
     print(*report.tables(figures), sep="\n\n")
     is_whole = not arguments.only and arguments.scale == 1
     if is_whole:
-        report.publish(figures, Path("docs/performance.md"))
+        for page in ("docs/performance.md", "docs/contributing/benchmarks.md"):
+            report.publish(figures, Path(page))
     if is_whole or (arguments.plot and {"proxy ms", "proxy KiB"} <= figures.keys()):
         report.plot(figures, arguments.plot or Path("docs/performance.png"))
 

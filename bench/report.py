@@ -165,7 +165,7 @@ _DETAILS = [
 
 
 def tables(figures: Figures) -> list[str]:
-    """Those of docs/performance.md, in its order."""
+    """Those of docs/performance.md and docs/contributing/benchmarks.md."""
     targets = []
     for target in _TARGETS:
         with suppress(KeyError):
@@ -190,7 +190,8 @@ def publish(figures: Figures, page: Path) -> None:
     blocks = page.read_text().removesuffix("\n").split("\n\n")
     heads = [block.partition("\n")[0] for block in blocks]
     for table in tables(figures):
-        blocks[heads.index(table.partition("\n")[0])] = table
+        if (head := table.partition("\n")[0]) in heads:
+            blocks[heads.index(head)] = table
     page.write_text("\n\n".join(blocks) + "\n")
 
 
