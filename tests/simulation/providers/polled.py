@@ -55,6 +55,8 @@ class Protoface(Provider):
             "created_at": timestamp(session.created),
             "max_duration_seconds": session.cap,
             "usage": {"billable_seconds": seconds},
+            "first_frame_at": session.began and timestamp(session.began),
+            "ended_at": session.ended and timestamp(session.ended),
         }
 
 
@@ -94,6 +96,8 @@ class Luxxon(Provider):
             "maxDurationSeconds": session.cap,
             "waitTimeoutSeconds": 10,
             "cleanSeconds": int(session.seconds()),
+            "startedAt": session.began and timestamp(session.began),
+            "endedAt": session.ended and timestamp(session.ended),
         }
         return {"data": feed}
 
