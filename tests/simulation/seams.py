@@ -3,6 +3,7 @@
 import sqlite3
 import sys
 from collections import UserDict
+from contextvars import Context
 from datetime import datetime
 from enum import Enum
 from functools import cache
@@ -22,6 +23,13 @@ from tests.simulation.machine import PROCESS, serial_hash
 _open_database = sqlite_file.open_database
 
 
+def _empty_context():
+    """Even a task that inherits nothing belongs to its process."""
+    context = Context()
+    context.run(PROCESS.set, PROCESS.get())
+    return context
+
+
 def install():
     _replace(proxy.service.open_store, _open_store)
     _replace(websocket.open_socket, _open_socket, within="proxy.sessions")
@@ -31,6 +39,7 @@ def install():
     for level in ("debug", "info", "warning", "error"):
         setattr(logs._sink, level, lambda line: PROCESS.get().log(line))
     logs._unbuffered.info = logs._sink.info
+    sys.modules["proxy.identity.tenants.shared_read"].Context = _empty_context
     alarms._buckets = _OfThisProcess()
     for module in _modules("proxy"):
         for kind in list(vars(module).values()):
