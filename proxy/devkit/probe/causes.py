@@ -8,7 +8,7 @@ MAX_QUOTED_CHARACTERS = 300
 NO_REPLY = "no reply in time: the deployment or its provider is slow, or a firewall drops packets."
 _BY_STATUS = {
     401: "the API key or token was not accepted",
-    403: "this key may not do that: check its models, streams and upstreams",
+    403: "this key may not do that: check its models, streams, upstreams, budget and credit",
     404: "no such route or session: check the URL and its path prefix",
     405: "the method is not allowed: check the URL, and that gateways pass PATCH and DELETE",
     409: "the request conflicts with another: the stream may have a publisher already",
