@@ -111,7 +111,9 @@ def from_query(query: str, names: Collection[str], is_operator: bool) -> Json:
 
 
 def with_body(given: Json, body: Body, names: Collection[str]) -> Json:
-    pairs = [(name, value) for name, value in json_object(body).items() if value is not None]
+    """A null leaves its parameter out, but a misspelt name is refused all the same."""
+    fields = json_object(body).items()
+    pairs = [(name, value) for name, value in fields if value is not None or name not in names]
     return _checked(dict(given), pairs, names, "body")
 
 

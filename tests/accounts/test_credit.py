@@ -97,6 +97,7 @@ def test_bad_input_names_its_cause_and_changes_nothing(pair):
         ({"id": "x" * 129}, 400, "id must be"),
         ({"user": ""}, 400, "user must be"),
         ({"credit": 5}, 400, "unknown 'credit'"),
+        ({"usr": None}, 400, "unknown 'usr'"),
         ({"tenant": "rival"}, 400, "unknown 'tenant'"),
         ({"id": "first"}, 409, "id_reused"),
         ({"id": "first", "credits": 0.07, "user": "bob"}, 409, "id_reused"),
