@@ -7,6 +7,7 @@ from itertools import islice
 
 import orjson
 
+from proxy.accounts.scopes import scope_keys
 from proxy.accounts.webhooks import Webhooks
 from proxy.store.history import merged, with_terms
 from proxy.store.interface import Store, StoreDown
@@ -85,10 +86,13 @@ class Recorder:
                     with_terms(one, live.facts.terms) for one in (*self._history(session), closed)
                 )
                 self._remember(session, merged(known))
-        await self._record(closed, announce_start)
+        # Its follower may have given it its slots since they were released here.
+        facts = closed.facts
+        slots = scope_keys(facts.tenant, facts.user, facts.upstream)
+        await self._record(closed, announce_start, slots)
 
     async def _record(
-        self, closed: ClosedSession, announce_start: bool, slots: tuple[str, ...] = ()
+        self, closed: ClosedSession, announce_start: bool, slots: tuple[str, ...]
     ) -> None:
         session = closed.facts.session
         figure = closed if closed.stamp is None else replace(closed, stamp=None)

@@ -173,7 +173,9 @@ async def test_a_close_waits_out_an_outage():
             assert recorder.recent("a").seconds == 10 and not recorder.ended()
             redis.cli("config", "set", "min-replicas-to-write", 0)
             await eventually(lambda: not store.is_degraded())
+            await store.hold("a", "id", ["tenant:acme"], "reservation")  # Its follower's, late.
             await recorder.flush()
+            assert await store.reserve("next", {"tenant:acme": 1}, 0) is None
             await hooks.deliver(store)
             assert len(hooks.received) == 2 and await usage(store) == (1, 10)
             assert not (await store.beat("one")).is_behind
