@@ -12,7 +12,7 @@ from proxy.accounts.scopes import scope_keys
 from proxy.accounts.usage_history import history_of
 from proxy.accounts.usage_totals import Delivered, Session, Totals
 from proxy.store.history import at_least
-from proxy.store.interface import Store
+from proxy.store.interface import LIVE_SECONDS, Store
 from proxy.store.records import LiveSession, Progress, TopUp
 
 Result = Literal[
@@ -57,7 +57,7 @@ async def _load(store: Store, session: Session, deliveries: Collection[Delivered
             best = at_least(entry.closed, session.running)
             if best == entry.closed:
                 return "known"
-        elif not best or time.time() < best.ended + _LATE_START_SECONDS:
+        elif not best or time.time() < best.ended + _overrun_seconds(session):
             # It may be running, and once closed it would never be followed again.
             return await _enter(store, session) or ("live" if best else "unbounded")
     if not best:
@@ -67,6 +67,11 @@ async def _load(store: Store, session: Session, deliveries: Collection[Delivered
     if not closing.history:
         return "charged" if best.facts.is_prepaid else "expired"
     return "added" if closing.is_first else "corrected" if closing.replaced else "known"
+
+
+def _overrun_seconds(session: Session) -> float:
+    """How long past its cap it may still run. With no replica to end it, a WHIP stream goes on."""
+    return LIVE_SECONDS if session.start else _LATE_START_SECONDS
 
 
 async def _enter(store: Store, session: Session) -> Result | None:

@@ -184,8 +184,14 @@ async def test_a_session_with_no_end_is_left_for_a_replica_to_adopt(store, capsy
     assert (entry.owner, entry.live.seconds) == ("replica", 9)
 
 
-async def test_a_cap_that_ran_out_unseen_spends_no_budget(store, capsys):
+async def test_a_session_past_its_cap_is_still_checked_with_the_provider(store, capsys):
     story, started = Story(capsys), datetime.fromtimestamp(NOW - 7200, UTC)
+    lines = [line | {"started": started.isoformat()} for line in story.lines]
+    assert await load_records(store, lines) == {"entered": 1}
+
+
+async def test_a_cap_that_ran_out_long_ago_spends_no_budget(store, capsys):
+    story, started = Story(capsys), datetime.fromtimestamp(NOW - 9 * 86400, UTC)
     story.tick(5)
     lines = [line | {"started": started.isoformat()} for line in story.lines]
     assert await load_records(store, lines) == {"added": 1}
