@@ -49,3 +49,11 @@ async def test_past_the_bound_the_oldest_are_dropped_and_counted(url, monkeypatc
         await store.post(MESSAGES)
         assert await due(store) == MESSAGES[2:]
         assert (await store.outbox("hooks"))[::2] == (3, 2)
+
+
+async def test_a_step_back_of_the_clock_delays_no_message(monkeypatch):
+    async with opened("memory://") as store:
+        await store.post(MESSAGES[:1])
+        earlier = time.time() - 3600
+        monkeypatch.setattr("time.time", lambda: earlier)
+        assert [await due(store), await due(store)] == [MESSAGES[:1], []]

@@ -23,6 +23,9 @@ class Outboxes(Slots):
     @step
     def due(self, receiver: str, most: int, hold_seconds: float) -> list[Delivery]:
         now = time.time()
+        # After a step back of the clock, these would wait for as long as the step.
+        statement = "UPDATE messages SET posted = ?, due = ? WHERE receiver = ? AND posted > ?"
+        self._run(statement, now, now, receiver, now + 1)
         query = (
             "SELECT rowid, id, body, posted, attempts FROM messages"
             " WHERE receiver = ? AND due <= ? ORDER BY due LIMIT ?"

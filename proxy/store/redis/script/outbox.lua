@@ -38,6 +38,12 @@ end
 
 function steps.due(receiver, most, hold)
   local due, deliveries = outbox_key(receiver, 'due'), {}
+  -- After a step back of the clock, these would wait for as long as the step.
+  local by_age = outbox_key(receiver, 'posted')
+  for _, id in ipairs(call('ZRANGEBYSCORE', by_age, tick() + 1e6, '+inf', 'LIMIT', 0, most)) do
+    call('ZADD', by_age, tick(), id)
+    call('ZADD', due, tick(), id)
+  end
   for _, id in ipairs(lowest(due, tick(), most)) do
     local message = get_json(outbox_key(receiver, 'message:' .. id))
     local posted = call('ZSCORE', outbox_key(receiver, 'posted'), id)
