@@ -41,7 +41,7 @@ from proxy.telemetry.metrics import Metrics
 BEAT_SECONDS = 0.25
 _FIRST_CHECKS_SECONDS = 1
 _HANDOVER_SECONDS = 12
-_RETRY_UNENDED_SECONDS = 30
+_RETRY_UNENDED_SECONDS = 15
 
 
 class Replica:

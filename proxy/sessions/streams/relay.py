@@ -196,7 +196,7 @@ class Streams:
                 case Do.LET_GO:
                     self._results.post(stream.tracked, on.HandedOver())
 
-    async def _claim(self, stream: SessionStream) -> None:
+    async def _claim(self, stream: SessionStream, *, is_repeat: bool = False) -> None:
         tracked = stream.tracked
         if self.is_draining:  # It reads on until another replica asks it to stop.
             return self._step(stream, On.REFUSED) if stream.has_handed_over else None
@@ -210,6 +210,10 @@ class Streams:
             is_granted = stream.backlog or not is_young
             return self._step(stream, On.GRANTED if is_granted else On.UNANSWERED)
         if claim.entry.live and claim.entry.owner != self._registry.replica:
+            if stream.reading is Reading.PROXY and not is_repeat:
+                # After a stall of this process, events may be waiting that have not been read.
+                await asyncio.sleep(_SOON_SECONDS)
+                return await self._claim(stream, is_repeat=True)
             return self._step(stream, On.REFUSED)
         self._accept(stream, claim)
         return self._step(stream, On.GRANTED)
