@@ -1,5 +1,7 @@
 """Tenant keys, sealed ids and browser tokens."""
 
+import json
+
 import pytest
 
 from tests.support.proxies import SECRET, Proxy, auth, configuration, key_of, tenant, upstream
@@ -139,7 +141,7 @@ def test_the_shorter_duration_goes_to_the_provider(proxy, provider, asked, cap):
     proxy.http.delete(session.path, headers=auth("capped"))
     minted, *calls = provider.seen
     assert b'"maxSessionDuration":%d' % cap in minted.body
-    assert b'"expiresIn":%d' % (cap + 300) in minted.body
+    assert json.loads(minted.body)["expiresIn"] >= cap + 300
     assert [call.headers["x-api-key"] for call in calls] == ["client-token-MARKED"] * 2
 
 

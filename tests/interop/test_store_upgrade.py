@@ -120,7 +120,7 @@ async def test_each_corrects_the_others_figures(old, new):
 
     await new.close(replace(estimate, facts=replace(estimate.facts, session="b")))
     account = Account("acme", None, estimate.facts.day)
-    assert await new.spend([account], NOW) == [(41, 0, 41, 0)]
+    assert await new.spend([account], NOW) == [(41, 0, 41, 40)]
     assert old(f"store.spend([{account}], 0)") == [[81, 0]]
 
 

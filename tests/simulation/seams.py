@@ -34,7 +34,11 @@ def install():
     _replace(proxy.service.open_store, _open_store)
     _replace(websocket.open_socket, _open_socket, within="proxy.sessions")
     _replace(_open_database, _open_from_template)
-    for name in ("proxy.telemetry.logs", "proxy.admin.parameters"):
+    for name in (
+        "proxy.telemetry.logs",
+        "proxy.admin.parameters",
+        "proxy.providers.luxxon.refusals",
+    ):
         sys.modules[name].datetime = _Datetime
     for level in ("debug", "info", "warning", "error"):
         setattr(logs._sink, level, lambda line: PROCESS.get().log(line))

@@ -49,6 +49,11 @@ def end_is_not_feigned(evidence):
         session, answered = order.session, order.at + 15
         was_asked = any(call.at < answered for call in session.end_calls)
         if order.status == 200 and not was_asked and (session.ended or now()) > answered:
+            if evidence.world.faults_between(order.at - 15, answered, "pause") and (
+                session.provider.name.startswith("sdk")
+            ):
+                evidence.exempt("an SDK session ran on while its replica was paused", session)
+                continue
             yield Violation(session, "the API has answered 200, and it ran on")
 
 

@@ -111,7 +111,7 @@ class Decart(Ticking):
             return Response(REFUSALS[trouble], {"title": trouble})
         session = self.open(request, tag, self.cap_of(request.headers["x-api-key"]))
         session.on_listener = lambda: None
-        session.on_begin = lambda: self.start_ticking(session)
+        session.on_begin = lambda: self._announce_start(session)
         session.on_end = lambda: self._announce_end(session)
         if trouble:
             return self.refusal(session.dice.choice([500, 502, 503]))
@@ -147,6 +147,11 @@ class Decart(Ticking):
         session.on_listener()
         stream = EventStream(session, request.replica)
         return Response(200, headers={"content-type": "text/event-stream"}, stream=stream)
+
+    def _announce_start(self, session):
+        for stream in self.streams_of(session):
+            stream.emit("generation_started", None, 0)
+        self.start_ticking(session)
 
     def _announce_end(self, session):
         for stream in self.streams_of(session):
