@@ -81,6 +81,8 @@ def raised(earlier: ClosedSession, seconds: float) -> ClosedSession | None:
 
 def of_socket(state: State, stopped: float, now: Now) -> ClosedSession:
     """The last tick and the time since. Ticks have been seen 26 s apart."""
+    if state.counted is not None and state.begun >= stopped:
+        stopped = now.monotonic  # Generation started after its client had left, and ran until now.
     has_run_out = state.cap and _elapsed(state, stopped) >= state.cap - 1
     reason = state.reason or ("timeout" if has_run_out else None)
     if state.unwatched_since is not None:

@@ -200,6 +200,15 @@ def test_a_socket_counts_from_generation_to_its_clients_close(events, seconds):
     assert machine.figure == ("clock", seconds, seconds)
 
 
+def test_generation_that_starts_after_the_client_has_left_is_not_free():
+    machine = Machine("socket")
+    machine.send(on.Created("stream"), at=1)
+    machine.send(on.ClientLeft(), at=2)
+    machine.send(on.GenerationStarted("stream"), at=2.5)
+    machine.send(on.SocketClosed("stream"), at=4)
+    assert machine.figure == ("clock", 1.5, 1.5)
+
+
 def test_a_dead_replicas_socket_is_bounded_by_its_last_heartbeat():
     machine = adopted("remote socket", at=605, seconds=2, watched=3)
     machine.run(OURS | {do.Check: [on.SocketLost(BEGUN + 5), on.Checked()]})
