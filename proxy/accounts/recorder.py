@@ -87,9 +87,7 @@ class Recorder:
                 )
                 self._remember(session, merged(known))
         # Its follower may have given it its slots since they were released here.
-        facts = closed.facts
-        slots = scope_keys(facts.tenant, facts.user, facts.upstream)
-        await self._record(closed, announce_start, slots)
+        await self._record(closed, announce_start, _slots_of(closed))
 
     async def _record(
         self, closed: ClosedSession, announce_start: bool, slots: tuple[str, ...]
@@ -108,8 +106,10 @@ class Recorder:
 
     async def _write_back(self, session: str) -> None:
         if history := self._history(session):
-            started = self._webhooks.started(history[0].facts)
-            closing = await self._store.merge(history, self._replica, started, self._announce)
+            started, slots = self._webhooks.started(history[0].facts), _slots_of(history[0])
+            closing = await self._store.merge(
+                history, self._replica, started, self._announce, slots
+            )
             self._note(session, closing)
 
     def _keep(self, closed: ClosedSession, announce_start: bool) -> None:
@@ -144,3 +144,7 @@ class Recorder:
         if (closing.is_first or before) and not is_estimate:
             counted = before.seconds if before and before.basis != "estimate" else 0
             self._metrics.generated_seconds.labels(upstream).inc(max(0, closed.seconds - counted))
+
+
+def _slots_of(closed: ClosedSession) -> tuple[str, ...]:
+    return scope_keys(closed.facts.tenant, closed.facts.user, closed.facts.upstream)
