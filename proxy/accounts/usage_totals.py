@@ -60,7 +60,9 @@ class Session:
             return closed
         ended, reason = self.bare_end or (None, "")
         lasted = None if ended is None else round(ended - self.facts.started, 3)
-        bounds = [bound for bound in (self.cap, lasted) if bound is not None]
+        # The start's own figure allows for a provider that stops a little after the cap.
+        cap = (self.start and self.start.cap) or self.cap
+        bounds = [bound for bound in (cap, lasted) if bound is not None]
         if not bounds:
             return None
         most = max(self.running, min(bounds))
