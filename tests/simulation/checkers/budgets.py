@@ -130,7 +130,8 @@ def spent_budget_is_announced(evidence):
     for payer in {_payer(evidence, record.session) for record in evidence.records} - {False}:
         records = [one for one in _records(evidence, payer) if one.stored]
         is_recent = any(one.closings and one.closings[-1].at > since for one in records)
-        if is_recent and sum(one.stored.max_seconds for one in records) >= budget:
+        watched = sum(one.stored.max_seconds - one.stored.unwatched for one in records)
+        if is_recent and watched >= budget:
             told = [event.data for event in evidence.events("budget.threshold")]
             if (payer, 100, budget) not in [(d["user"], d["percent"], d["seconds"]) for d in told]:
                 yield Violation(None, f"a budget of {budget} is spent, and the receiver has {told}")
