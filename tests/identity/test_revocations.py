@@ -85,7 +85,7 @@ def test_a_jwt_from_a_fast_clock_stays_revoked_and_none_is_taken_unchecked(confi
         with Proxy(shared) as second:
             for credential in (early, token):
                 reply = create(second, credential)
-                assert reply.status_code == 503 and "revocations" in reply.text
+                assert reply.status_code == 503 and "revoked tokens" in reply.text
             assert create(second, key_of("acme")).status_code == 201
             redis.start()
             wait_until(lambda: create(second, token).status_code == 201)
