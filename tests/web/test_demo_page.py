@@ -62,6 +62,7 @@ def test_a_phone_with_no_camera_is_refused_and_tries_again(page, demo):
         expect(page.get_by_role("alert")).to_contain_text(problem)
     page.get_by_role("button", name="Red alert").click()
     page.get_by_role("button", name="Start").click()
+    page.locator("video#remote").scroll_into_view_if_needed()  # Off screen, it does not autoplay.
     wait_for_colour(page, "red")
     expect(page.locator("#source")).to_have_text("Test pattern")
     expect(page.get_by_role("alert")).to_be_empty()
