@@ -170,7 +170,8 @@ def configuration(settings):
     }
     if settings.prepaid:
         prepaid = {"prepaid": True}
-        limits |= prepaid if settings.prepaid == "tenant" else {"per_user": prepaid}
+        per_user = {"per_user": limits.get("per_user", {}) | prepaid}
+        limits |= prepaid if settings.prepaid == "tenant" else per_user
     pricing = {"default": settings.price, "round_up_seconds": settings.round_up_seconds}
     document = {
         "secrets": ["a secret that only the simulation uses"],

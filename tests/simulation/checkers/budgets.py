@@ -5,6 +5,7 @@ from tests.simulation.machine import now
 
 _LEAST_SECONDS = 5  # With less than this left, a budget counts as spent.
 _LATE_SECONDS = 5
+_UNENDED_SECONDS = 15
 
 
 def _payer(evidence, session):
@@ -59,9 +60,15 @@ def _claims(evidence):
         session = record.session
         calls = [call for call in session.end_calls if call.at <= (session.ended or now())]
         has_let_go = calls and session.visitor.let_go <= calls[0].at
+        if calls and _was_ordered_by_hand(evidence, session, calls[0].at):
+            continue  # If that call fails, the provider may still stop it at the budget.
         if calls and not has_let_go and "budget_exhausted" in evidence.reasons_of(record):
             budgets = _budgets_until(evidence, calls[0].at)
             yield calls[0].at, _payer(evidence, session), 1, budgets, session
+
+
+def _was_ordered_by_hand(evidence, session, moment):
+    return any(one.session is session and one.at <= moment for one in evidence.world.orders)
 
 
 def _budgets_until(evidence, moment):
@@ -91,13 +98,26 @@ def spent_only_if_spent(evidence):
             yield Violation(session, text)
 
 
+def counts_from(session):
+    """A socket is no session while it waits in the provider's queue."""
+    began = session.began if session.provider.name == "sdk" else 0
+    return max(session.told or now(), now() if began is None else began)
+
+
+def lateness(evidence, record):
+    """A session that was given up with an estimate is looked at less often."""
+    ended = record.session.ended or now()
+    was_given_up = any(line.at < ended for line in record.closings)
+    return _LATE_SECONDS + 3 * evidence.beat + _UNENDED_SECONDS * was_given_up
+
+
 def spent_budget_ends_sessions(evidence):
     world = evidence.world
     for record in evidence.records:
         session, payer = record.session, _payer(evidence, record.session)
-        allowed = _LATE_SECONDS + 3 * evidence.beat
+        allowed = lateness(evidence, record)
         moment = (session.ended or now()) - allowed
-        if payer is False or session.provider.is_prepaid or moment < (session.told or now()):
+        if payer is False or session.provider.is_prepaid or moment < counts_from(session):
             continue
         budgets = [one.budget for one in evidence.settings_between(moment, moment + allowed)]
         if not all(budgets) or evidence.disturbances(
@@ -117,8 +137,15 @@ def spent_budget_ends_sessions(evidence):
 def _least_counted(evidence, record, moment):
     if (record.session.told or now()) > moment:
         return 0
-    figures = [line.fields["seconds"] for line in record.closings]
-    return min([record.session.seconds(moment), *(one for one in figures if one is not None)])
+    return min([record.session.seconds(moment), *map(_as_counted, record.closings)])
+
+
+def _as_counted(closing):
+    """An estimate counts at its upper bound, less the time in which nobody watched."""
+    fields = closing.fields
+    if fields["seconds"] is None:
+        return fields["max_seconds"] - fields["unwatched_seconds"]
+    return fields["seconds"]
 
 
 def spent_budget_is_announced(evidence):

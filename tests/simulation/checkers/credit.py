@@ -2,6 +2,7 @@
 
 from proxy.store.credits import balances_of, cost_of, credits_of
 from proxy.store.records import FOREVER, Account
+from tests.simulation.checkers.budgets import counts_from, lateness
 from tests.simulation.evidence import Violation
 from tests.simulation.machine import now
 from tests.simulation.operations import DAYS
@@ -101,16 +102,24 @@ def ended_only_if_spent(evidence):
         # Until `load-usage`, the store may lack grants that no living replica has seen.
         if evidence.world.faults_between(0, moment, "store lost", "clock step"):
             continue
-        for account in balances_of(_facts(evidence, record)):
-            others = [
-                one for one in _drawing_on(evidence, account) if one.session.created <= moment
-            ]
-            most = sum(_most_drawn(evidence, one, moment) for one in others)
-            # An order may be carried out late, after a top-up.
-            is_late = evidence.disturbances(session.created, moment, session.provider)
-            least = _granted(evidence, account, session.created - 1 if is_late else moment - 3)[0]
+        for most, least in _spent_and_granted(evidence, record, moment):
             if most < least:
                 yield Violation(session, f"it was ended with at most {most} of {least} spent")
+
+
+def may_be_exhausted(evidence, record, moment):
+    return any(most >= least for most, least in _spent_and_granted(evidence, record, moment))
+
+
+def _spent_and_granted(evidence, record, moment):
+    """Of each balance that it draws on: the most that is spent, and the least that is granted."""
+    session = record.session
+    # An order may be carried out late, after a top-up.
+    is_late = evidence.disturbances(session.created, moment, session.provider)
+    for account in balances_of(_facts(evidence, record)):
+        others = [one for one in _drawing_on(evidence, account) if one.session.created <= moment]
+        most = sum(_most_drawn(evidence, one, moment) for one in others)
+        yield most, _granted(evidence, account, session.created - 1 if is_late else moment - 3)[0]
 
 
 def _most_drawn(evidence, record, moment):
@@ -122,9 +131,9 @@ def _most_drawn(evidence, record, moment):
 def spent_credit_ends_sessions(evidence):
     for record in evidence.records:
         session = record.session
-        allowed = _LATE_SECONDS + 3 * evidence.beat
+        allowed = lateness(evidence, record)
         moment = (session.ended or now()) - allowed
-        if session.provider.is_prepaid or moment < (session.told or now()):
+        if session.provider.is_prepaid or moment < counts_from(session):
             continue
         if evidence.world.faults_between(0, moment + allowed):
             continue

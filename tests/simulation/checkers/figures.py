@@ -61,8 +61,19 @@ def webhooks_add_up(evidence):
         if not all(_is_on_record(evidence, event) for event in record.events):
             # The receiver alone knows which figure it took, and it ignores any other under that id.
             evidence.exempt("the store lost a figure whose delivery no replica saw", session)
+        elif _was_lost_before_a_step_back(evidence, record):
+            # Only their dates say which of two closes came first.
+            evidence.exempt("the store lost a figure, and the clock went back", session)
         else:
             yield Violation(session, f"the store has {stored.seconds}, and the receiver {parts}")
+
+
+def _was_lost_before_a_step_back(evidence, record):
+    first, last = record.closings[0].at, record.closings[-1].at
+    steps = evidence.world.faults_between(first, last, "clock step")
+    return evidence.world.faults_between(first, last, "store lost") and any(
+        step.how < 0 for step in steps
+    )
 
 
 def _is_on_record(evidence, event):
@@ -172,7 +183,16 @@ def _is_excused(evidence, record):
         # The last heartbeat in the store is all that the others can know of when it died.
         evidence.exempt("the store lacks the last heartbeats of a socket's dead replica", session)
         return True
+    if not (session.provider.has_meter or record.closings) and _outran_its_cap(evidence, session):
+        # `load-usage` has estimated it, a week late, and the logs have no bound but its cap.
+        evidence.exempt("a WHIP stream outran its cap, and no replica saw it again", session)
+        return True
     return evidence.is_misdated(record)
+
+
+def _outran_its_cap(evidence, session):
+    due = session.created + (evidence.record_of(session).lines[0].fields["max_seconds"] or 1e9)
+    return due < (session.ended or now()) and evidence.world.faults_between(due, due, "downtime")
 
 
 def _died_unheard(evidence, session):

@@ -2,6 +2,7 @@
 
 from tests.simulation.checkers.budgets import may_be_spent
 from tests.simulation.checkers.credentials import is_dated_after
+from tests.simulation.checkers.credit import may_be_exhausted
 from tests.simulation.checkers.store import is_forgotten
 from tests.simulation.evidence import Violation
 from tests.simulation.machine import now
@@ -75,6 +76,8 @@ def _causes(evidence, session, call):
         yield call.at >= session.created + visitor.cap - 1
         yield record and evidence.is_misdated(record)
     yield may_be_spent(evidence, session, call.at)
+    # The store may have lost the order, and its reason with it.
+    yield record and may_be_exhausted(evidence, record, call.at)
     # `spent_only_if_spent` judges these.
     yield record and evidence.reasons_of(record) & {"budget_exhausted", "credit_exhausted"}
     if session.provider.name == "sdk":  # No other replica can take over a socket.
