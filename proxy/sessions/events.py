@@ -82,6 +82,7 @@ class EndTried:
     """The result of `End`. What the provider said has come first, as other events."""
 
     cause: str | None = None  # Why it may not have worked.
+    has_failed: bool = False  # The provider has refused the call, or has not answered it.
 
 
 # Its event stream, or its socket

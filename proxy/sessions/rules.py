@@ -418,6 +418,8 @@ def _elsewhere(state: State, event: Event, now: Now) -> Step:
             if figure := figures.reported(state, event, reason or event.reason, now):
                 return _close(state, figure, event.source, reason)
             return state, [do.ReleaseSlots(), do.TellOwner()]
+        case on.EndTried(str(cause), has_failed=True):  # It changed hands during the call.
+            return state, [do.LogRefusal(state.reason, cause)]
     return state, []
 
 

@@ -222,6 +222,7 @@ class SessionRunner:
 
     async def _end(self, tracked: TrackedSession) -> None:
         cause: str | None = "the proxy failed"
+        failure = None
         try:
             if replica := tracked.socket_replica:
                 with suppress(StoreDown):
@@ -237,7 +238,7 @@ class SessionRunner:
                     for outcome in outcomes:
                         await self.report(call, tracked, outcome)
         finally:
-            self.post(tracked, on.EndTried(cause))
+            self.post(tracked, on.EndTried(cause, has_failed=failure is not None))
 
 
 def _may_run(tracked: TrackedSession) -> bool:

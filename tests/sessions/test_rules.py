@@ -108,6 +108,15 @@ def test_an_ordered_end_is_retried_and_each_refusal_is_logged():
     assert machine.phase == "Ending" and machine.done.count(do.End()) == len(refusals) > 300
 
 
+def test_a_refusal_is_logged_though_the_session_has_changed_hands_during_the_call():
+    machine = Machine.live("polled")
+    machine.send(on.EndOrdered("operator"))
+    machine.send(on.FoundLive(is_ours=False))
+    assert machine.phase == "Elsewhere"
+    assert machine.send(on.EndTried("the provider still shows it as running")) == []
+    assert machine.send(on.EndTried("503", has_failed=True)) == [do.LogRefusal("operator", "503")]
+
+
 def test_whoever_adopts_a_session_carries_out_its_ordered_end():
     assert do.End() in adopted("polled", at=9, ending="revoked").done
 
