@@ -29,7 +29,6 @@ from proxy.sessions.recovery import Recovery
 from proxy.sessions.registry import SessionRegistry
 from proxy.sessions.runner import SessionRunner
 from proxy.sessions.saver import SessionSaver
-from proxy.sessions.streams.rules import On
 from proxy.sessions.tasks import Tasks
 from proxy.sessions.tracked import TrackedSession, policy_of
 from proxy.sessions.unended import Unended
@@ -92,7 +91,7 @@ class Replica:
         )
         self._ends_ordered: deque[Order] = deque(maxlen=ORDERS_PER_BEAT)
         self._has_lost_orders = self._has_orphans = False
-        self._unended_due = self._drain_noted = self._beaten = 0.0
+        self._unended_due = self._drain_noted = 0.0
         metrics.sessions_followed.set_function(lambda: len(registry.followed))
 
     def configure(self, config: Config, upstreams: dict[str, Upstream], sealer: Sealer) -> None:
@@ -194,12 +193,8 @@ class Replica:
             self.budgets.look_again()
         self._peers.update(pulse)
         self._has_orphans = pulse.has_orphans
-        was_held_up, self._beaten = monotonic() > self._beaten + 3 * BEAT_SECONDS, monotonic()
         for order in pulse.orders:
-            if order.kind == "yield" and was_held_up:  # Events that came meanwhile are read first.
-                asyncio.get_running_loop().call_later(BEAT_SECONDS, self._obey, order)
-            else:
-                self._obey(order)
+            self._obey(order)
         self.unended.notice(pulse)
         self.health.notice(pulse)
         self.grants.notice(pulse)
@@ -225,7 +220,7 @@ class Replica:
             case Order("end", _, str(reason)):
                 self.runner.post(tracked, on.EndOrdered(reason))
             case Order("yield"):
-                self.streams.notify(tracked, On.ASKED_TO_YIELD)
+                self._tasks.start(self.streams.give_way(tracked))
             case Order("gone", _, "stopping"):
                 self.runner.post(tracked, on.StopSeen(None, None))
             case Order("gone"):

@@ -93,7 +93,10 @@ async def test_every_kind_of_client_is_billed_as_the_provider_bills(
 
 
 async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart, proxy, second):
-    async def case(customer, replica, errors):
+    async def case(reading, replica, errors):
+        customer = Customer(http, decart, proxy, **reading)
+        is_shared = reading["second_subscriber"] == "shared"
+
         async def restless_provider():
             for _ in range(errors):
                 await customer.at_provider("error")
@@ -102,6 +105,9 @@ async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart,
         await customer.until("streams", 1)
         await customer.at_provider("ice-restart", {"ice_servers": [{"credential": "relay"}]})
         during = asyncio.create_task(restless_provider())
+        if is_shared and replica is second:
+            # It would give some to the old stream as that closes, and nobody can read those.
+            await during
         async with customer.listening(replica) as heard:
             await during
             await heard_of(heard, "ice-restart")
@@ -119,7 +125,7 @@ async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart,
 
     await all_of(
         {
-            (replica.port, str(one)): case(Customer(http, decart, proxy, **one), replica, errors)
+            (replica.port, str(one)): case(one, replica, errors)
             # Equal events with no id cannot be told from two copies of one.
             for one, errors in zip(READINGS, (1, 8, 8, 8), strict=True)
             for replica in (proxy, second)
@@ -127,8 +133,11 @@ async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart,
     )
 
 
-async def test_a_replica_that_stalls_while_handing_over_loses_no_event(http, decart, proxy, second):
-    customer = Customer(http, decart, proxy)
+@pytest.mark.parametrize("reading", ["copied", "shared"])
+async def test_a_replica_that_stalls_while_handing_over_loses_no_event(
+    http, decart, proxy, second, reading
+):
+    customer = Customer(http, decart, proxy, second_subscriber=reading)
     async with customer.listening(proxy) as heard:
         await heard_of(heard, "generation_tick")
     await eventually(lambda: proxy.metric("open_streams") == 0)
@@ -136,12 +145,18 @@ async def test_a_replica_that_stalls_while_handing_over_loses_no_event(http, dec
     try:
         await customer.at_provider("error")
         async with customer.listening(second) as heard:
-            await heard_of(heard, "generation_tick")
+            await customer.until("streams", 2)
+            for _ in range(6):
+                await customer.at_provider("error")
+            await heard_of(heard, "error")
             proxy.process.send_signal(signal.SIGCONT)
-            assert len(await heard_of(heard, "error")) == 1
+            await customer.until("streams", 1)
+            await eventually(lambda: sum(name == "error" for name, _, _ in heard) >= 7)
+            await customer.at_provider("end")
+            await heard_of(heard, "generation_ended")
+            assert len(await heard_of(heard, "error")) == 7
     finally:
         proxy.process.send_signal(signal.SIGCONT)
-    await customer.call("DELETE", second)
 
 
 async def test_what_happens_between_and_after_streams(http, decart, proxy, second, redis):

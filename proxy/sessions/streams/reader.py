@@ -34,6 +34,8 @@ from proxy.telemetry.logs import log
 
 _SUBSCRIBER_LIMIT = (409, 423, 429)  # How a provider may refuse a second subscriber.
 _ATTEMPTS = 6
+_PAUSE_SECONDS = 0.01
+_CATCH_UP_PAUSES = 50
 _STEADY_SECONDS = 3  # A shorter stream that has not moved the meter counts as a failure.
 
 
@@ -73,6 +75,7 @@ class Reader:
     _merging: asyncio.Task[Any] | None = None  # Events wait for it, to keep their order.
     _opened: float = field(default_factory=time.time)
     _last_event_at: float | None = None  # When it last had an event.
+    _is_handling: bool = False
     _has_counted: bool = False
     _has_seen_end: bool = False
 
@@ -87,6 +90,17 @@ class Reader:
     @property
     def is_running_now(self) -> bool:
         return self._task is asyncio.current_task()
+
+    async def catch_up(self) -> None:
+        """Waits until it has handled what has arrived, which closing the stream would discard."""
+        # By counting pauses, as time in which the process did not run shows nothing.
+        quiet = 0
+        for _ in range(_CATCH_UP_PAUSES):
+            last = self._last_event_at
+            await asyncio.sleep(_PAUSE_SECONDS)
+            quiet = 0 if self._is_handling or self._last_event_at != last else quiet + 1
+            if quiet == 2 or not self._task:
+                return
 
     def take_over(self) -> None:
         """Tells the replica that was reading to stop, and takes in what it has read."""
@@ -143,7 +157,9 @@ class Reader:
                         await self.flush()
                         async for chunk in body:
                             deadline.due = monotonic() + bounds.stream_idle_seconds
+                            self._is_handling = True
                             await self._handle_events(call, splitter.feed(chunk))
+                            self._is_handling = False
                             splitter.check()
                         self.is_complete = True
             except (UpstreamFault, *FAILURES) as error:

@@ -147,6 +147,12 @@ class Streams:
         if tracked.state.policy.source == "events":
             self._step(self._stream_of(tracked), event)
 
+    async def give_way(self, tracked: TrackedSession) -> None:
+        """Another replica has opened its own stream, and waits for what was read here."""
+        await self._catch_up(tracked)
+        if tracked.name in self._registry.followed:
+            self.notify(tracked, On.ASKED_TO_YIELD)
+
     def release(self, tracked: TrackedSession) -> None:
         """The session is no longer followed here."""
         for reader in tuple(self._readers.get(tracked.name, ())):
@@ -211,12 +217,17 @@ class Streams:
             return self._step(stream, On.GRANTED if is_granted else On.UNANSWERED)
         if claim.entry.live and claim.entry.owner != self._registry.replica:
             if stream.reading is Reading.PROXY and not is_repeat:
-                # After a stall of this process, events may be waiting that have not been read.
-                await asyncio.sleep(_SOON_SECONDS)
+                await asyncio.sleep(_SOON_SECONDS)  # For the other's stream to open.
+                await self._catch_up(tracked)
                 return await self._claim(stream, is_repeat=True)
             return self._step(stream, On.REFUSED)
         self._accept(stream, claim)
         return self._step(stream, On.GRANTED)
+
+    async def _catch_up(self, tracked: TrackedSession) -> None:
+        for reader in tuple(self._readers.get(tracked.name, ())):
+            if not reader.listeners:
+                await reader.catch_up()
 
     async def _ask(self, tracked: TrackedSession, *, for_client: bool) -> Claim:
         for _ in range(2):  # A session that the store has lost is entered again in between.
