@@ -1,4 +1,4 @@
-"""A Decart-like provider that keeps its own books, and may hang, reset or answer rubbish."""
+"""A Decart-like provider that keeps its own records, and may hang, reset or answer rubbish."""
 
 import asyncio
 import json
@@ -19,7 +19,7 @@ _FAULTS = ["hang", "reset", "trickle", "rubbish", "garble"]
 
 
 @dataclass
-class Book:
+class ProviderRecord:
     """One session. Its `terms` are the create's body, where a client says whose it is."""
 
     id: str
@@ -57,20 +57,20 @@ class Chaos(Scripted):
         self.fault_rate = fault_rate
         self.faults: Counter[str] = Counter()
         self.nonces: Counter[str] = Counter()
-        self.books: dict[str, Book] = {}
+        self.records: dict[str, ProviderRecord] = {}
         self.departed: set[str] = set()  # Nonces whose client has closed its connection.
-        self._by_nonce: dict[str, Book] = {}
+        self._by_nonce: dict[str, ProviderRecord] = {}
         self._random = random.Random(seed)
         self.script = dict.fromkeys(["create", "patch", "get", "delete", "events"], self._serve)
 
     def start_media(self, nonce: str) -> None:
         """Media goes straight from a client to the provider, where the proxy cannot see it."""
-        if not (book := self._by_nonce[nonce]).reason:
-            book.first_frame = time.monotonic()
+        if not (record := self._by_nonce[nonce]).reason:
+            record.first_frame = time.monotonic()
 
     def stop_media(self, nonce: str) -> None:
-        book = self._by_nonce[nonce]
-        book.last_frame = book.last_frame or time.monotonic()
+        record = self._by_nonce[nonce]
+        record.last_frame = record.last_frame or time.monotonic()
 
     async def tokens(self, request: web.Request) -> web.Response:
         cap = (await request.json())["constraints"]["realtime"]["maxSessionDuration"]
@@ -87,25 +87,25 @@ class Chaos(Scripted):
         is_stream = request.path.endswith("/events")
         if request.path == SESSIONS:
             status, document = 201, await self._create(request)
-            book = self.books[document["session_id"]]
-            book.is_answered = fault not in ("reset", "rubbish")
+            record = self.records[document["session_id"]]
+            record.is_answered = fault not in ("reset", "rubbish")
         else:
-            book = self.books[request.path.removeprefix(SESSIONS + "/").partition("/")[0]]
+            record = self.records[request.path.removeprefix(SESSIONS + "/").partition("/")[0]]
             status, document = 200, {}
-            if book.reason:
+            if record.reason:
                 status, document = 410 if is_stream else 404, {"title": "No such session"}
             elif request.method == "DELETE":
-                self._end(book, "disconnect")
-                document = {"billed_seconds": book.seconds, "reason": book.reason}
+                self._end(record, "disconnect")
+                document = {"billed_seconds": record.seconds, "reason": record.reason}
 
         if fault in ("reset", "rubbish"):
             request.transport.write(self._random.randbytes(200) if fault == "rubbish" else b"")
             request.transport.close()
             return web.Response()
         if is_stream and status == 200:
-            return await self._stream(request, book)
-        body = json.dumps(document | {"owner": book.terms["owner"]}).encode()
-        headers = {"location": book.id, "content-type": "application/json"}
+            return await self._stream(request, record)
+        body = json.dumps(document | {"owner": record.terms["owner"]}).encode()
+        headers = {"location": record.id, "content-type": "application/json"}
         response = web.StreamResponse(status=status, headers=headers)
         await response.prepare(request)
         for piece in (body[:5], body[5:9], body[9:]):
@@ -123,38 +123,38 @@ class Chaos(Scripted):
             await asyncio.sleep(0.3)
         created = self.created()
         cap = request.headers["x-api-key"].partition("capped-at-")[2] or "inf"
-        book = Book(created["session_id"], terms, float(cap))
-        self.books[book.id] = self._by_nonce[terms["nonce"]] = book
-        self._watch(book)
+        record = ProviderRecord(created["session_id"], terms, float(cap))
+        self.records[record.id] = self._by_nonce[terms["nonce"]] = record
+        self._watch(record)
         return created
 
-    def _watch(self, book: Book) -> None:
-        if book.reason:
+    def _watch(self, record: ProviderRecord) -> None:
+        if record.reason:
             return
-        if reason := book.reason_to_end():
-            self._end(book, reason)
+        if reason := record.reason_to_end():
+            self._end(record, reason)
         else:
-            asyncio.get_running_loop().call_later(0.25, self._watch, book)
+            asyncio.get_running_loop().call_later(0.25, self._watch, record)
 
-    def _end(self, book: Book, reason: str) -> None:
-        book.last_frame, book.reason = book.last_frame or time.monotonic(), reason
-        self.live.discard(book.id)
-        book.over.set()
+    def _end(self, record: ProviderRecord, reason: str) -> None:
+        record.last_frame, record.reason = record.last_frame or time.monotonic(), reason
+        self.live.discard(record.id)
+        record.over.set()
 
-    async def _stream(self, request: web.Request, book: Book) -> web.StreamResponse:
+    async def _stream(self, request: web.Request, record: ProviderRecord) -> web.StreamResponse:
         def event(name: str, **fields: object) -> bytes:
-            data = json.dumps({"owner": book.terms["owner"], "seconds": book.seconds, **fields})
+            data = json.dumps({"owner": record.terms["owner"], "seconds": record.seconds, **fields})
             return f"event: {name}\ndata: {data}\n\n".encode()
 
         response = web.StreamResponse(headers={"content-type": "text/event-stream"})
         await response.prepare(request)
-        floods = book.terms.get("floods")  # Soon fills the buffers of a client that never reads.
-        while not book.reason:
+        floods = record.terms.get("floods")  # Soon fills the buffers of a client that never reads.
+        while not record.reason:
             padding = b"id: %s\ndata: {}\n\n" % (b"0" * 5000) * 10 if floods else b""
             await response.write(event("generation_tick") + padding)
             try:
-                await asyncio.wait_for(book.over.wait(), 0.02 if floods else TICK_SECONDS)
+                await asyncio.wait_for(record.over.wait(), 0.02 if floods else TICK_SECONDS)
             except TimeoutError:
                 continue
-        await response.write(event("generation_ended", reason=book.reason))
+        await response.write(event("generation_ended", reason=record.reason))
         return response

@@ -2,7 +2,7 @@
 
     python -m bench.queries [--sessions 1000000]
 
-Sessions go in through `close`, as the proxy books them: for 10 tenants of 2,000 users each, over
+Sessions go in through `close`, as the proxy records them: for 10 tenants of 2,000 users each, over
 the last 30 days. A page has 100 rows at most. One user has 100 sessions on one day from the start,
 so that each page of history is as full with few sessions as with many.
 """

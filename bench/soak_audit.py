@@ -1,4 +1,4 @@
-"""Compares the provider's books with the logs, the store and the webhooks, session by session."""
+"""Compares the provider's records with the logs, the store and the webhooks, session by session."""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.chaos import Book
+from bench.chaos import ProviderRecord
 from proxy.accounts.usage_reader import read_records
 from proxy.accounts.usage_totals import Totals
 from proxy.store.interface import Store
@@ -32,10 +32,10 @@ Figures = dict[str, Figure]
 class Audit:
     """`findings` holds a line for each session under each promise that it breaks."""
 
-    def __init__(self, books: Iterable[Book], upstream: str) -> None:
-        self.books = {
-            hashlib.sha256(f"{upstream}\n{book.id}".encode()).hexdigest()[:20]: book
-            for book in books
+    def __init__(self, records: Iterable[ProviderRecord], upstream: str) -> None:
+        self.records = {
+            hashlib.sha256(f"{upstream}\n{record.id}".encode()).hexdigest()[:20]: record
+            for record in records
         }
         self.findings: dict[str, dict[str, str]] = defaultdict(dict)
         self.due: set[str] = set()  # The sessions that must be closed everywhere.
@@ -45,13 +45,13 @@ class Audit:
         totals = Totals()
         for path in paths:
             read_records(str(path), lambda place: self._find(MISSING, place, "damaged"), totals.add)
-        for name, book in self.books.items():
+        for name, record in self.records.items():
             logged = totals.sessions.get(name)
-            if book.first_frame or (logged and logged.closed):
+            if record.first_frame or (logged and logged.closed):
                 self.due.add(name)
-            elif book.is_answered:
+            elif record.is_answered:
                 # Its client got no answer, and so no video.
-                (self.cut_short if book.terms["via"] == "victim" else self.due).add(name)
+                (self.cut_short if record.terms["via"] == "victim" else self.due).add(name)
         return {
             name: Figure(closed.basis, closed.seconds, closed.max_seconds)
             for name, session in totals.sessions.items()
@@ -113,15 +113,15 @@ class Audit:
             self._find(DISAGREE, name, f"{places} say {one[name]} and {other[name]}")
 
     def _check(self, name: str, figure: Figure, place: str) -> None:
-        if not (book := self.books.get(name)):
+        if not (record := self.records.get(name)):
             self._find(TWICE, name, f"in {place}, and unknown to the provider")
-        elif not figure.seconds <= book.seconds <= figure.max_seconds:
+        elif not figure.seconds <= record.seconds <= figure.max_seconds:
             promise = OUT_OF_BOUNDS if figure.basis == "estimate" else DIFFERENT
             self._find(promise, name, f"{figure} in {place}")
 
     def _find(self, promise: str, name: str, finding: str) -> None:
-        if book := self.books.get(name):
-            finding += f"; the provider has {book.seconds} s, {book.reason}"
+        if record := self.records.get(name):
+            finding += f"; the provider has {record.seconds} s, {record.reason}"
         self.findings[promise].setdefault(name, finding)
 
 

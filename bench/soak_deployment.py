@@ -196,7 +196,7 @@ class Soak(ExitStack):
 
     async def _recover(self, idle: tuple[int, float]) -> None:
         """What the docs ask for after a kill that meets a Redis restart: load, then resend."""
-        audit = Audit(self.provider.books.values(), "video")
+        audit = Audit(self.provider.records.values(), "video")
         before = await audit.read_store(self._store)
         config = self.steady.config_path
         run_command("load-usage", *self._write_logs(), "--config", config, check=True)
@@ -216,7 +216,7 @@ class Soak(ExitStack):
         return paths
 
     async def _audit(self) -> None:
-        audit = Audit(self.provider.books.values(), "video")
+        audit = Audit(self.provider.records.values(), "video")
         logs, store = audit.read_logs(self._write_logs()), await audit.read_store(self._store)
         webhooks = audit.read_webhooks(self.receiver.received, not self.phase.keeps_aof)
         audit.check("the logs", logs)
@@ -225,7 +225,7 @@ class Soak(ExitStack):
         audit.compare("the logs and the store", logs, store)
         audit.compare("the store and the webhooks", store, webhooks)
 
-        billed = sum(book.seconds for book in audit.books.values())
+        billed = sum(record.seconds for record in audit.records.values())
         estimates = [name for name, figure in logs.items() if figure.basis == "estimate"]
         self.counts[RECORDED] = round(100 * recorded(store) / billed, 2)
         self.counts["estimates"] = len(estimates)
@@ -234,10 +234,12 @@ class Soak(ExitStack):
             audit.findings[NEEDLESS] = {name: str(logs[name]) for name in estimates}
 
         audit.findings["sessions orphaned by the living replica"] = {
-            name: f"left to end by {book.reason}"
-            for name, book in audit.books.items()
-            if book.terms["via"] == "steady" and book.is_answered and book.reason != "disconnect"
-            if book.terms["nonce"] not in self._clients.answered
+            name: f"left to end by {record.reason}"
+            for name, record in audit.records.items()
+            if record.terms["via"] == "steady"
+            and record.is_answered
+            and record.reason != "disconnect"
+            if record.terms["nonce"] not in self._clients.answered
         }
         for promise, findings in audit.findings.items():
             self.counts[promise] = len(findings)
@@ -245,11 +247,15 @@ class Soak(ExitStack):
                 print(f"{self.folder.name}: {promise}: {name}: {finding}", file=sys.stderr)
 
     def _count_the_rest(self) -> None:
-        counts, books = self.counts, self.provider.books.values()
+        counts, records = self.counts, self.provider.records.values()
         counts["sessions created twice"] = sum(n > 1 for n in self.provider.nonces.values())
-        counts["sessions created"] = len(books)
-        counts["sessions whose answer the provider lost"] = sum(not b.is_answered for b in books)
-        counts["seconds that the provider billed"] = round(sum(book.seconds for book in books))
+        counts["sessions created"] = len(records)
+        counts["sessions whose answer the provider lost"] = sum(
+            not one.is_answered for one in records
+        )
+        counts["seconds that the provider billed"] = round(
+            sum(record.seconds for record in records)
+        )
         adopted = sum(one.metric("sessions_adopted_total") for one in (self.steady, self.victim))
         counts["sessions adopted by the two last replicas"] = int(adopted)
         counts["sessions taken back by the living replica"] = self.steady.output.count(

@@ -1,7 +1,7 @@
 import pytest
 
 from bench import soak_audit
-from bench.chaos import Book
+from bench.chaos import ProviderRecord
 from bench.soak import FAILURES, phases, soak
 from bench.soak_audit import Audit, Figure
 from bench.soak_clients import HABITS
@@ -46,7 +46,7 @@ def test_a_short_soak_breaks_no_promise(tmp_path):
     ],
 )
 def test_the_audit_finds_a_wrong_figure(figure, broken):
-    audit = Audit([Book("id", {}, cap=60, first_frame=1, last_frame=6)], "video")
+    audit = Audit([ProviderRecord("id", {}, cap=60, first_frame=1, last_frame=6)], "video")
     audit.read_logs([])
-    audit.check("the store", dict.fromkeys(audit.books, figure) if figure else {})
+    audit.check("the store", dict.fromkeys(audit.records, figure) if figure else {})
     assert list(audit.findings) == broken
