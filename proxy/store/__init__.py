@@ -2,8 +2,8 @@
 
 from proxy.config.schema import Config
 from proxy.config.storage import RedisAddress
-from proxy.store.fallback import Fallback
 from proxy.store.interface import Store
+from proxy.store.outages import OutageGuard
 from proxy.store.redis import RedisStore
 from proxy.store.sqlite import SqliteStore
 from proxy.telemetry.metrics import Metrics
@@ -12,5 +12,5 @@ from proxy.telemetry.metrics import Metrics
 def open_store(config: Config, metrics: Metrics) -> Store:
     """Nothing is read, written or connected until `start`."""
     if isinstance(config.storage, RedisAddress):
-        return Fallback(RedisStore(config.storage, config), config, metrics)
-    return Fallback(SqliteStore(config.storage, config.usage_retention_days), config, metrics)
+        return OutageGuard(RedisStore(config.storage, config), config, metrics)
+    return OutageGuard(SqliteStore(config.storage, config.usage_retention_days), config, metrics)

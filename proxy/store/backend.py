@@ -1,4 +1,4 @@
-"""What `Fallback` needs from the SQLite and Redis stores that it wraps."""
+"""What `OutageGuard` needs from the SQLite and Redis stores that it wraps."""
 
 from typing import Protocol
 

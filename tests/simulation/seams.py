@@ -15,7 +15,7 @@ from proxy.accounts import webhook_sender
 from proxy.relay import alarms, websocket
 from proxy.relay.files import open_files
 from proxy.sessions import replica
-from proxy.store.fallback import Fallback
+from proxy.store.outages import OutageGuard
 from proxy.store.sqlite import file as sqlite_file
 from proxy.telemetry import logs
 from tests.simulation.machine import PROCESS, serial_hash
@@ -61,7 +61,7 @@ def set_heartbeat(seconds):
 
 
 def _open_store(config, metrics):
-    return Fallback(PROCESS.get().connect_to_store(), config, metrics)
+    return OutageGuard(PROCESS.get().connect_to_store(), config, metrics)
 
 
 async def _open_socket(client, upstream, forward, seconds, frame_bytes):

@@ -39,7 +39,7 @@ _REPLAY_BATCH = 100
 _KNOWN_SPENDS = 20_000
 
 
-class Fallback:
+class OutageGuard:
     """Wraps a store, so that the proxy keeps serving while that is down.
 
     In an outage, the calls that cannot wait go to a stand-in in memory. Their writes are queued,
