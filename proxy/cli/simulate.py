@@ -15,7 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--port", type=int, required=True, help="the port on 127.0.0.1, or 0 for any free one"
     )
     parser.add_argument(
-        "--api-key", default=DEFAULT_API_KEY, help="the key it accepts (default: %(default)s)"
+        "--api-key",
+        metavar="KEY",
+        default=DEFAULT_API_KEY,
+        help="the key it accepts (default: %(default)s)",
     )
 
 

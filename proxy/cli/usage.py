@@ -70,10 +70,10 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="count only this tenant; may be repeated",
+        help="take only this tenant; may be repeated",
     )
     for flag, name, default in (("--from", "first", date.min), ("--to", "last", date.max)):
-        meaning = f"the {name} UTC day to count, such as 2026-12-31; sessions count by their start"
+        meaning = f"the {name} UTC day, such as 2026-12-31; a session belongs to the day it started"
         parser.add_argument(
             flag, dest=name, type=_day, default=default, metavar="DAY", help=meaning
         )
