@@ -5,18 +5,15 @@ takes no more than fits on one connection, so that one request can test the path
 """
 
 import asyncio
-import math
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from time import monotonic
-from types import AsyncGeneratorType
 
 import httpx
-import pyqwest
-from pyqwest.httpx import AsyncPyqwestTransport
 
 from proxy.relay.faults import FAILURES
 from proxy.relay.files import open_files
+from proxy.relay.transport import NO_BODY, PyqwestTransport
 from proxy.telemetry.logs import log
 
 EXCHANGES = 96  # Servers allow at least 100 streams (RFC 9113, 6.5.2), and the check needs one.
@@ -24,75 +21,28 @@ IDLE_CONNECTIONS = 64  # Kept on HTTP/1.1.
 QUIET_SECONDS = 30.0
 CHECK_SECONDS = 5.0
 _SUSPICIOUS_SECONDS = 0.4  # A wait that is given up sooner says nothing about the connection.
-_HANDSHAKE_SECONDS = 0.5
-
-
-class _Observed:
-    """A pyqwest transport that notes the HTTP version, which its httpx adapter drops."""
-
-    def __init__(self, pool: pyqwest.HTTPTransport, version: pyqwest.HTTPVersion | None) -> None:
-        self.version = version
-        self._pool = pool
-        self._first: asyncio.Event | None = None
-
-    async def execute(self, request: pyqwest.Request) -> pyqwest.Response:
-        if self.version is None:
-            return await self._execute_cold(request)
-        response = await self._pool.execute(request)
-        self.version = response.http_version
-        return response
-
-    async def _execute_cold(self, request: pyqwest.Request) -> pyqwest.Response:
-        """One request goes ahead. Until it has a connection, each of a burst would open its own."""
-        if self._first:
-            await self._first.wait()
-        else:
-            self._first = asyncio.Event()
-            asyncio.get_running_loop().call_later(_HANDSHAKE_SECONDS, self._first.set)
-        try:
-            response = await self._pool.execute(request)
-            self.version = response.http_version
-            return response
-        finally:
-            self._first.set()
 
 
 class Channel:
     """Keeps itself in `vacant` while it can take a request, and closes once it is left idle."""
 
     def __init__(
-        self,
-        origin: str,
-        pool: pyqwest.HTTPTransport | httpx.AsyncBaseTransport,
-        vacant: dict["Channel", None],
-        version: pyqwest.HTTPVersion | None,
+        self, origin: str, transport: httpx.AsyncBaseTransport, vacant: dict["Channel", None]
     ) -> None:
         self.origin = origin
         self.load = 0
         self.heard = self.opened_at = monotonic()
         self.retired_at: float | None = None
         self.bodies: set[_Body] = set()
-        self._observed = None
-        if isinstance(pool, pyqwest.HTTPTransport):
-            self._observed = _Observed(pool, version)
-            self._transport: httpx.AsyncBaseTransport = AsyncPyqwestTransport(self._observed)
-        else:
-            self._transport = pool
-        self._pool = pool
+        # None until it has been negotiated.
+        self.is_http2 = transport.is_http2 if isinstance(transport, PyqwestTransport) else False
+        self._transport = transport
         self._vacant = vacant
         self._is_trusted = True
         self._is_closed = False
         self._files = self._streaming = 0  # Its part of `open_files`.
         self._check_due = asyncio.Event()
         self._count(0)
-
-    @property
-    def is_http2(self) -> bool | None:
-        """None until it has been negotiated."""
-        if self._observed is None:
-            return False
-        version = self._observed.version
-        return None if version is None else version == pyqwest.HTTPVersion.HTTP2
 
     async def send(self, request: httpx.Request) -> httpx.Response:
         if self.load >= self._files and not self.is_http2:
@@ -109,14 +59,13 @@ class Channel:
             self._count(-1)
             raise
         self.heard = monotonic()
-        response.headers.encoding = "latin-1"  # Or httpx tries others on every header.
-        length = _length_of(response) if self._observed else None
-        if length == 0:
-            response.stream = httpx.ByteStream(b"")
+        if type(self._transport) is PyqwestTransport:
+            self.is_http2 = self._transport.is_http2
+        if response.stream is NO_BODY:
             self._count(-1)
             return response
         assert isinstance(response.stream, httpx.AsyncByteStream)
-        response.stream = body = _Body(self, response.stream, length)
+        response.stream = body = _Body(self, response.stream)
         self.bodies.add(body)
         self._count(0)
         return response
@@ -145,7 +94,7 @@ class Channel:
         finally:
             self._is_closed = True
             self.retire()
-            await self._pool.aclose()
+            await self._transport.aclose()
 
     async def _check(self) -> None:
         """Any answer will do. The request has no credential, and is meant for the first hop."""
@@ -199,22 +148,11 @@ class Channel:
         self._files, self._streaming = files, streaming
 
 
-def _length_of(response: httpx.Response) -> int | None:
-    if response.status_code == 204:
-        return 0
-    length = response.headers.get("content-length", "")
-    is_usable = length.isdecimal() and len(length) < 20
-    return int(length) if is_usable and "transfer-encoding" not in response.headers else None
-
-
 class _Body(httpx.AsyncByteStream):
-    """It ends once it has `length` bytes. Asking pyqwest would take another trip to its thread."""
-
-    def __init__(self, channel: Channel, stream: httpx.AsyncByteStream, length: int | None) -> None:
+    def __init__(self, channel: Channel, stream: httpx.AsyncByteStream) -> None:
         self._channel = channel
         self._stream = stream
         self._chunks = aiter(stream)
-        self._missing = math.inf if length is None else length
 
     def __aiter__(self) -> AsyncIterator[bytes]:
         return self
@@ -222,19 +160,14 @@ class _Body(httpx.AsyncByteStream):
     async def __anext__(self) -> bytes:
         channel = self._channel
         try:
-            if self._missing:
-                chunk = await anext(self._chunks)
-                channel.heard = monotonic()
-                self._missing -= len(chunk)
-                return chunk
+            chunk = await anext(self._chunks)
         except StopAsyncIteration:
-            self._missing = 0
-        if self not in channel.bodies:
-            raise httpx.ReadError("the stream was closed")
-        channel.release(self)
-        if isinstance(self._chunks, AsyncGeneratorType):
-            await self._chunks.aclose()  # Or the loop would start a task to do that.
-        raise StopAsyncIteration
+            if self not in channel.bodies:
+                raise httpx.ReadError("the stream was closed") from None
+            channel.release(self)
+            raise
+        channel.heard = monotonic()
+        return chunk
 
     async def aclose(self) -> None:
         if self in self._channel.bodies:  # One that was read to its end has closed itself.

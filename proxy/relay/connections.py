@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import ssl
+from collections.abc import Coroutine
 from contextlib import suppress
 from enum import Enum
 from functools import cached_property
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 import certifi
 import httpx
@@ -24,6 +26,7 @@ from proxy.relay.faults import (
     requires_http1,
 )
 from proxy.relay.files import open_files
+from proxy.relay.transport import PyqwestTransport
 from proxy.telemetry.logs import log
 
 _IDLE_SECONDS = 15  # Less than servers wait, or a POST could meet a connection as it closes.
@@ -72,8 +75,11 @@ class Connections(httpx.AsyncBaseTransport):
     def tls(self) -> ssl.SSLContext:
         return ssl.create_default_context(cadata=self._authorities.decode("ascii", "ignore"))
 
-    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        for _ in range(_RESENDS if _is_upload(request) else 0):
+    def handle_async_request(self, request: httpx.Request) -> Coroutine[Any, Any, httpx.Response]:
+        return self._upload(request) if _is_upload(request) else self._attempt(request)
+
+    async def _upload(self, request: httpx.Request) -> httpx.Response:
+        for _ in range(_RESENDS):
             try:
                 return await self._attempt(request)
             except httpx.RemoteProtocolError as error:
@@ -82,8 +88,9 @@ class Connections(httpx.AsyncBaseTransport):
         return await self._attempt(request)
 
     async def _attempt(self, request: httpx.Request) -> httpx.Response:
-        origin = f"{request.url.scheme}://{request.url.netloc.decode()}"
-        if self._own_authorities and request.url.host in self._own_authorities:
+        url = request.url
+        origin = f"{url.scheme}://{url.netloc.decode()}"
+        if self._own_authorities and url.host in self._own_authorities:
             self._remember(origin, _Way.OPENSSL, _UNUSUAL_CERTIFICATE)
         way = self._ways.get(origin, self._usual_way)
         channel = self._channel(origin, way, request)
@@ -164,10 +171,9 @@ class Connections(httpx.AsyncBaseTransport):
             return next(iter(vacant))
         if way is _Way.NEGOTIATED and origin in self._on_http2:
             way = _Way.HTTP2
-        usual = None if origin.startswith("https") else pyqwest.HTTPVersion.HTTP1
         vacant = self._vacant.setdefault(key, {})
         open_files.check_room_to_connect()
-        channel = Channel(origin, self._pool(origin, way), vacant, _VERSIONS.get(way, usual))
+        channel = Channel(origin, self._transport(origin, way), vacant)
         self._watchers[channel] = asyncio.create_task(channel.watch())
         self._watchers[channel].add_done_callback(lambda _: self._forget(channel))
         return channel
@@ -180,12 +186,12 @@ class Connections(httpx.AsyncBaseTransport):
                 key: one for key, one in self._vacant.items() if key[0] != channel.origin
             }
 
-    def _pool(self, origin: str, way: _Way) -> pyqwest.HTTPTransport | httpx.AsyncBaseTransport:
+    def _transport(self, origin: str, way: _Way) -> httpx.AsyncBaseTransport:
         if way is _Way.OPENSSL:
             limits = httpx.Limits(max_keepalive_connections=IDLE_CONNECTIONS)
             return httpx.AsyncHTTPTransport(self.tls, limits=limits, proxy=self.proxy)
         needs_tls = origin.startswith("https") or (self.proxy or "").lower().startswith("https")
-        return pyqwest.HTTPTransport(
+        pool = pyqwest.HTTPTransport(
             tls_ca_cert=self._authorities if needs_tls else None,
             http_version=_VERSIONS.get(way),
             http2_settings=pyqwest.HTTP2Settings(stream_window_size=_WINDOW_BYTES),
@@ -197,6 +203,8 @@ class Connections(httpx.AsyncBaseTransport):
             follow_redirects=False,
             enable_otel=False,  # Its spans would hold URLs.
         )
+        usual = None if origin.startswith("https") else pyqwest.HTTPVersion.HTTP1
+        return PyqwestTransport(pool, _VERSIONS.get(way, usual))
 
 
 def _is_upload(request: httpx.Request) -> bool:

@@ -21,6 +21,7 @@ from proxy.relay.connections import CONNECT_SECONDS, Connections
 from proxy.relay.faults import FAILURES, fault_from, was_never_sent
 from proxy.relay.files import open_files
 from proxy.relay.messages import JSON, Answer, Body, Forward, Headers, Json
+from proxy.relay.transport import NO_BODY
 from proxy.relay.unzip import Unzipped
 from proxy.telemetry import traces
 
@@ -41,6 +42,7 @@ http11.MAX_LINE_LENGTH = max(http11.MAX_LINE_LENGTH, 128 * 1024)
 # At DEBUG it would log the handshake, with its credential, and every frame.
 _SOCKET_LOG = logging.getLogger("proxy.websockets")
 _SOCKET_LOG.setLevel(logging.WARNING)
+_origin_of = lru_cache(256)(origin_of)  # Each create asks twice, about its upstream's base URL.
 
 
 class UpstreamClient:
@@ -62,7 +64,7 @@ class UpstreamClient:
 
     def shares_connections(self, url: str) -> bool:
         """False until the origin has been seen to speak HTTP/2."""
-        return self._connections.is_on_http2(origin_of(url) or "")
+        return self._connections.is_on_http2(_origin_of(url) or "")
 
     async def send(
         self, forward: Forward, seconds: float, redirects: tuple[int, ...] = (307, 308)
@@ -218,9 +220,7 @@ def _request(forward: Forward, url: str) -> httpx.Request:
     if body or forward.method in ("POST", "PUT", "PATCH"):
         headers["content-length"] = str(len(body))
     stream = _Upload(body) if len(body) > _SLICE_BYTES else httpx.ByteStream(bytes(body))
-    request = httpx.Request(forward.method, target, headers=headers, stream=stream)
-    request.headers.encoding = "latin-1"
-    return request
+    return httpx.Request(forward.method, target, headers=headers, stream=stream)
 
 
 @lru_cache(256)
@@ -238,6 +238,8 @@ def body_of(response: httpx.Response) -> httpx.AsyncByteStream:
 
 async def read_answer(response: httpx.Response, url: str) -> Answer:
     stream, body = body_of(response), bytearray()
+    if stream is NO_BODY:
+        return Answer(response.status_code, headers_of(response), b"", url)
     try:
         async for chunk in stream:
             body += chunk
