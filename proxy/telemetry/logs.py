@@ -11,11 +11,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import orjson
 import structlog
-from structlog.typing import EventDict, FilteringBoundLogger
+from structlog.typing import EventDict
 
 
 class _Sink:
@@ -76,14 +76,8 @@ _UNPRINTABLE = re.compile(f"[\x7f-\x9f\u2028\u2029\ufdd0-\ufdef{_PLANE_ENDS}]")
 _JSON_LINE = orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z
 
 
-def _filter(_: object, level: str, event: EventDict) -> EventDict:
-    if _LEVELS[level] < _sink.level:
-        raise structlog.DropEvent
-    return event
-
-
-def _render(_: object, level: str, event: EventDict) -> bytes:
-    line = {"time": datetime.now(UTC), "level": level, "event": event.pop("event"), **event}
+def _render(_: object, level: str, line: EventDict) -> bytes:
+    line["time"], line["level"] = datetime.now(UTC), level
     if _sink.console:  # It shows values by `repr`, which escapes all that is unprintable.
         line["timestamp"] = f"{line.pop('time'):%H:%M:%S}"
         for key, value in line.items():
@@ -107,17 +101,41 @@ def _well_formed(value: object) -> object:
     return [_well_formed(item) for item in value] if isinstance(value, list) else value
 
 
-def _logger(sink: object, *processors: Any) -> FilteringBoundLogger:
-    wrapper = structlog.make_filtering_bound_logger(logging.DEBUG)
-    # Every setting is given, so that a host application's structlog has no say, and no change.
-    logger: FilteringBoundLogger = structlog.wrap_logger(sink, processors, wrapper, dict).bind()
-    return logger
+class _Logger(structlog.BoundLoggerBase):
+    """structlog's own wrappers copy the fields twice more, which doubles the cost of a line."""
+
+    def debug(self, event: str, **fields: object) -> None:
+        if _sink.level <= logging.DEBUG:
+            self._logger.debug(self._line("debug", event, fields))
+
+    def info(self, event: str, **fields: object) -> None:
+        if _sink.level <= logging.INFO:
+            self._logger.info(self._line("info", event, fields))
+
+    def warning(self, event: str, **fields: object) -> None:
+        if _sink.level <= logging.WARNING:
+            self._logger.warning(self._line("warning", event, fields))
+
+    def error(self, event: str, **fields: object) -> None:
+        self._logger.error(self._line("error", event, fields))
+
+    def always(self, event: str, **fields: object) -> None:
+        self._logger.info(self._line("info", event, fields))
+
+    def _line(self, level: str, event: str, fields: dict[str, object]) -> object:
+        (line,), _ = self._process_event(level, event, fields)
+        return line
 
 
-log = _logger(_sink, _filter, _render)
+def _logger(sink: object) -> _Logger:
+    """Every setting is given, so that a host application's structlog has no say, and no change."""
+    return _Logger(sink, [_render], dict.fromkeys(("time", "level", "event")))  # These come first.
+
+
+log = _logger(_sink)
 # For invoices, which must depend on neither the log level nor the next turn of the loop.
 _unbuffered = SimpleNamespace(info=_sink.write_now)
-write_now = _logger(_unbuffered, _render).info
+write_now = _logger(_unbuffered).always
 
 
 def lines_lost() -> int:
