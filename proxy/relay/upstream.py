@@ -17,6 +17,7 @@ from websockets.typing import Subprotocol
 from proxy.config.schema import Egress
 from proxy.config.values import origin_of
 from proxy.errors import UpstreamFault, bad_reply
+from proxy.relay.alarms import Deadline
 from proxy.relay.connections import CONNECT_SECONDS, Connections
 from proxy.relay.faults import FAILURES, fault_from, was_never_sent
 from proxy.relay.files import open_files
@@ -72,7 +73,7 @@ class UpstreamClient:
         """One exchange, redirects and body included, within `seconds`."""
         url, response = forward.url, None
         try:
-            async with asyncio.timeout(seconds):
+            with Deadline(seconds):
                 for _ in range(_MAX_REDIRECTS + 1):
                     response = await self.open(forward, url)
                     answer = await read_answer(response, url)

@@ -3,7 +3,8 @@ from time import monotonic
 
 import pytest
 
-from proxy.relay.alarms import Alarm
+from proxy.relay import alarms
+from proxy.relay.alarms import Alarm, Deadline
 
 
 async def rings_after(seconds, change=lambda alarm: None):
@@ -26,6 +27,24 @@ async def test_an_alarm_is_never_early_and_can_be_moved():
         rings_after(600, lambda alarm: alarm.restart(0.1)),
     )
     assert plain >= 0.1 and later >= 0.3 and sooner >= 0.1 and at_once < later
+
+
+@pytest.mark.parametrize("seconds", [0.05, 3, 20.7, 600])
+def test_a_deadline_is_neither_early_nor_late(seconds, monkeypatch):
+    async def ring():
+        timers, loop = [], asyncio.get_running_loop()
+        monkeypatch.setattr(alarms, "monotonic", lambda: now)
+        monkeypatch.setattr(loop, "call_later", lambda *timer: timers.append(timer))
+        now = start = 1000.3
+        with pytest.raises(TimeoutError), Deadline(seconds):
+            while timers:
+                delay, callback, key = timers.pop()
+                now += delay
+                callback(key)
+            await asyncio.sleep(0)
+        return now - start
+
+    assert seconds <= asyncio.run(ring()) <= seconds + 1 / 128
 
 
 @pytest.mark.parametrize("seconds", [0, 0.01])
