@@ -65,12 +65,20 @@ class Rates:
         return _headers(allowance, 0, wait), ProxyError(429, "rate_limited", message, _whole(wait))
 
     def _hit_local(self, counted: _Counted) -> _Result:
-        limiter, windows, has_room = self._local, [], True
-        for _, allowance, key in counted:
+        limiter, (last, last_allowance, last_key) = self._local, counted[-1]
+        # The service's window is never shown, so it is only read for a refusal.
+        own = counted[:-1] if last.kind == "service" else counted
+        windows, has_room = [], True
+        for _, allowance, key in own:
             windows.append(window := limiter.get_window_stats(allowance, key))
             has_room = has_room and window.remaining > 0
-        for _, allowance, key in counted:
-            has_room = has_room and limiter.hit(allowance, key)
+        if last.kind == "service":
+            has_room = has_room and limiter.hit(last_allowance, last_key)
+            if not has_room:
+                windows.append(limiter.get_window_stats(last_allowance, last_key))
+        if has_room:
+            for _, allowance, key in own:
+                limiter.hit(allowance, key)
         return has_room, windows, time.monotonic()
 
     async def _hit_shared(self, counted: _Counted) -> _Result | None:
