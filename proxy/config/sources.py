@@ -2,11 +2,13 @@
 
 import codecs
 import hashlib
+import stat
 from pathlib import Path
 
 from proxy.errors import UsageError
 
 _MAX_FILE_BYTES = 32 * 1024 * 1024
+_PIECE_BYTES = 64 * 1024
 
 # A hash of each file's content, or None if it cannot be read.
 Digests = dict[Path, bytes | None]
@@ -44,7 +46,7 @@ class Sources:
 def is_pipe(path: Path) -> bool:
     """Such a file can be read once, and opening it again may wait for ever."""
     try:
-        return path.is_fifo() or path.is_char_device() or path.is_socket()
+        return stat.S_IFMT(path.stat().st_mode) in (stat.S_IFIFO, stat.S_IFCHR, stat.S_IFSOCK)
     except (OSError, ValueError):
         return False
 
@@ -61,14 +63,17 @@ def encoding_of(start: bytes) -> str:
 
 
 def _content(path: Path) -> bytes:
+    content = bytearray()
     try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_FILE_BYTES + 1)
+        # In pieces, as one read would first set aside memory for all that it may get.
+        with path.open("rb", buffering=0) as file:
+            while len(content) <= _MAX_FILE_BYTES and (piece := file.read(_PIECE_BYTES)):
+                content += piece
     except (OSError, ValueError) as error:
         raise UsageError(getattr(error, "strerror", None) or "cannot be opened") from None
     if len(content) > _MAX_FILE_BYTES:
         raise UsageError("is larger than 32 MiB")
-    return content
+    return bytes(content)
 
 
 def _digest(path: Path) -> bytes | None:
