@@ -51,17 +51,18 @@ class Sessions(Indexes, Balances, Outboxes):
             self._renew(entry.live, live.ending, expires)
             if entry.owner == replica:
                 self._replace(entry.live, live)
-        else:
-            self._run(
-                "INSERT INTO live (session, tenant, user, place, record, more, ending, owner,"
-                " expires) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                *(session, facts.tenant, facts.user, place_of(live), *pack_live(live)),
-                *(live.ending, replica, expires),
-            )
-            self._take(session, live.slots, expires, public_id)
-            self._count_running(live, 1)
-            self._post(messages)
-        return self._entry(session), not entry.live
+            return self._entry(session), False
+        self._run(
+            "INSERT INTO live (session, tenant, user, place, record, more, ending, owner, expires)"
+            " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *(session, facts.tenant, facts.user, place_of(live), *pack_live(live)),
+            *(live.ending, replica, expires),
+        )
+        self._take(session, live.slots, expires, public_id)
+        self._count_running(live, 1)
+        self._post(messages)
+        watched_until = max(live.begun, (self._last_beat(replica) or 0) / 1000)
+        return Entry(replace(live, seconds=0, watched_until=watched_until), replica), True
 
     @step
     def save_progress(self, replica: str, progress: Mapping[str, Progress]) -> None:

@@ -64,8 +64,8 @@ class Slots(Tables):
         )
 
     def _free(self, holder: str, scopes: Sequence[str]) -> None:
-        for scope in scopes:
-            self._run("DELETE FROM slots WHERE scope = ? AND holder = ?", scope, holder)
+        statement = "DELETE FROM slots WHERE scope = ? AND holder = ?"
+        self._db.executemany(statement, [(scope, holder) for scope in scopes])
 
     def _note(self, name: str) -> str | None:
         query = "SELECT text FROM notes WHERE name = ? AND expires > ?"
