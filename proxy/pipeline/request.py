@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from types import GeneratorType
 
 from starlette.types import Receive, Scope, Send
 
@@ -113,22 +114,20 @@ class Pipeline:
 
         # Forward and rewrite, as the route's handler describes.
         plan = route.handler(call)
+        if isinstance(plan, GeneratorType):
+            if route.creates:
+                return await self.sessions.admission.create(call, plan, client)
+            return await self._exchange(call, plan, client)
         if isinstance(plan, Reply):
             return plan
-        if isinstance(plan, EventFeed | SocketFeed):
-            name, sessions = call.session.fingerprint, self.sessions
-            is_first = sessions.registry.has_files(name) and not sessions.streams.has_client(name)
-            open_files.check_room_for_stream(is_promised=is_first)
+        name, sessions = call.session.fingerprint, self.sessions
+        is_first = sessions.registry.has_files(name) and not sessions.streams.has_client(name)
+        open_files.check_room_for_stream(is_promised=is_first)
+        self.limiter.admit_stream(call, client)
         if isinstance(plan, EventFeed):
-            self.limiter.admit_stream(call, client)
-            return self.sessions.streams.relay(call, plan, client)
-        if isinstance(plan, SocketFeed):
-            self.limiter.admit_stream(call, client)
-            return await self._relay_socket(call, plan, client)
-        assert not isinstance(plan, Dialogue)
-        if route.creates:
-            return await self.sessions.admission.create(call, plan, client)
-        return await self._exchange(call, plan, client)
+            return sessions.streams.relay(call, plan, client)
+        assert isinstance(plan, SocketFeed)
+        return await self._relay_socket(call, plan, client)
 
     async def _serve_socket(self, call: Call, client: Client, address: str) -> None:
         """The gate lets an expired token come here, as it may have a session to resume."""
@@ -144,7 +143,7 @@ class Pipeline:
         reply = None
         try:
             reply = await self.forwarder.perform(call, exchange, call.timeout, outcomes)
-            if _undoing(outcomes) and await client.has_left():
+            if outcomes and _undoing(outcomes) and await client.has_left():
                 raise ClientLeft
         except ProxyError:
             for undo in _undoing(outcomes):

@@ -14,6 +14,7 @@ from proxy.telemetry.requests import Trace
 
 MAX_HEAD_BYTES = 32 * 1024
 BODY_HAS_ARRIVED = "body_has_arrived"  # In the scope's state. Such a body needs no timer.
+IS_CONNECTED = "is_connected"  # There too, if the server keeps it up to date.
 _FREE_BODY_BYTES = 16 * 1024  # Small bodies are bounded by their number, so uploads never bar them.
 _ALWAYS = [(b"x-content-type-options", b"nosniff"), (b"vary", b"Origin")]
 
@@ -140,6 +141,8 @@ class Client:
             self._next_message = asyncio.ensure_future(self.receive())
 
     async def has_left(self) -> bool:
+        if (is_connected := self.scope.get("state", {}).get(IS_CONNECTED)) is not None:
+            return not is_connected
         if message := self._next_message:
             return message.done() and message.result()["type"] == "http.disconnect"
         try:

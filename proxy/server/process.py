@@ -83,6 +83,7 @@ class Server(uvicorn.Server):
         if self._reloader:
             self._tasks.append(asyncio.create_task(self._reloader.run()))
         tuning.tune_collector()
+        tuning.name_async_library()
         host, port = sockets[0].getsockname()[:2] if sockets else (None, None)
         log.info("listening", host=host, port=port, max_streams=self.service.config.bounds.streams)
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
-from proxy.relay.client import BODY_HAS_ARRIVED, MAX_HEAD_BYTES
+from proxy.relay.client import BODY_HAS_ARRIVED, IS_CONNECTED, MAX_HEAD_BYTES
 from proxy.relay.files import open_files
 from proxy.server.frames import BoundedFrames
 from proxy.server.turns import LARGE_READ_BYTES, PacedFlow, Turns
@@ -87,6 +87,7 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
         # With requests pipelined, uvicorn tells only the last one.
         if self._running and not self._running.response_complete:
             self._running.disconnected = True
+            self._running.scope["state"][IS_CONNECTED] = False
             self._running.message_event.set()
         super().connection_lost(exc)
 
@@ -137,6 +138,7 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
 
     def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
         self._running = cycle
+        cycle.scope["state"][IS_CONNECTED] = True
         super()._start_asgi_task(cycle, app)
 
     def _upgrade(self, rest: bytes) -> None:

@@ -6,6 +6,8 @@ import os
 import sys
 from contextlib import suppress
 
+import sniffio
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MIB = 1 << 20
 
@@ -36,6 +38,11 @@ def tune_collector() -> None:
     gc.freeze()
     # Requests leave few cycles, and the default would walk those in flight every few of them.
     gc.set_threshold(20_000)
+
+
+def name_async_library() -> None:
+    """For this thread. pyqwest asks at every call, and finding out takes longer than the answer."""
+    sniffio.thread_local.name = "asyncio"
 
 
 def raise_file_limit() -> int:

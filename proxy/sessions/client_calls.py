@@ -26,6 +26,8 @@ class ClientCalls:
         """Only an end waits for the store."""
         name = call.session.fingerprint
         tracked = self._registry.followed.get(name)
+        if tracked and not outcomes:
+            return
         if failures := [outcome for outcome in outcomes if isinstance(outcome, Failed)]:
             outcomes = [outcome for outcome in outcomes if outcome not in failures]
             if not failures[-1].is_gone:
