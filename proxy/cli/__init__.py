@@ -2,10 +2,12 @@
 
 import argparse
 import errno
+import gc
 import importlib
 import os
 import sys
 from pathlib import Path
+from types import ModuleType
 
 from proxy.errors import UsageError
 from proxy.server import signals
@@ -65,7 +67,7 @@ def main(argv: list[str] | None = None) -> int:
             )
             # Only the chosen command is imported, so that `serve` loads no media library.
             if words[:1] == [name]:
-                module = importlib.import_module(f"proxy.cli.{name.replace('-', '_')}")
+                module = _import_command(name)
                 module.add_arguments(subparser)
                 subparser.set_defaults(run=module.run)
         arguments = parser.parse_args(words)
@@ -95,6 +97,16 @@ def main(argv: list[str] | None = None) -> int:
             return 141
         print(f"error: cannot write the output: {error.strerror}", file=sys.stderr)
         return 2
+
+
+def _import_command(name: str) -> ModuleType:
+    """Imports leave no garbage, and looking for it would take a fifth of their time."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"proxy.cli.{name.replace('-', '_')}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def add_config_argument(parser: argparse.ArgumentParser) -> None:
