@@ -18,6 +18,7 @@ from proxy.config.schema import Config
 from proxy.providers import SECTIONS
 from proxy.service import Service
 from tests.admin.deployments import UPSTREAM, Replica, hash_of, replicas_of
+from tests.support.leaks import assert_absent
 from tests.support.proxies import auth, configuration, key_of, upstream
 from tests.support.redis_servers import Redis
 from tests.support.waiting import wait_until
@@ -227,7 +228,7 @@ def test_removing_a_key_suspending_and_deleting_end_sessions_and_are_logged(pair
         ("replaced", [], []),
         ("deleted", [], [second["id"]]),
     ]
-    assert "sk_" not in one.output + two.output
+    assert_absent(["sk_"], one.output + two.output)
 
 
 def test_a_lowered_budget_ends_a_live_session(pair, provider):

@@ -1,16 +1,17 @@
 """Text in a provider's answers that must neither break a session nor reach the client."""
 
 import json
+import re
 
 import pytest
 
 from proxy.relay.messages import parse_json
 from tests.providers.mocked import SESSION_CALLS
 
-WORDS = "Your plan allows 37 concurrent sessions."
+WORDS = "Your plan allows 73519 concurrent sessions."
 LIMITED = {
-    "decart": {"title": "Too many sessions", "detail": WORDS, "limit": 37},
-    "luxxon": {"code": "RATE_LIMITED", "message": WORDS, "details": {"limit": 37}},
+    "decart": {"title": "Too many sessions", "detail": WORDS, "limit": 73519},
+    "luxxon": {"code": "RATE_LIMITED", "message": WORDS, "details": {"limit": 73519}},
     "protoface": {"error": {"code": "concurrent_sessions", "message": WORDS}},
 }
 
@@ -21,7 +22,7 @@ def test_a_providers_429_does_not_give_the_accounts_limit(mocked, name):
     mocked.says(name, method, 429, LIMITED[name], {"retry-after": "7"})
     reply = mocked.call(method, url + tail)
     assert (reply.status_code, reply.headers["retry-after"]) == (429, "7")
-    assert "plan" not in reply.text and ":37" not in reply.text
+    assert not re.search(r"\b(plan|73519)\b", reply.text)
 
 
 def test_half_an_emoji_in_an_answer_is_no_fault(mocked):
