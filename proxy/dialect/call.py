@@ -199,6 +199,8 @@ class Call:
 
     def scrub(self, value: Any, session: Session | None = None) -> Any:
         """A copy of text or JSON that no longer shows the provider."""
+        if value is None:
+            return None
         return self.upstream.label.json(value, self._all_swaps(session or self.known_session))
 
     @property

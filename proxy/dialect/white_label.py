@@ -33,9 +33,11 @@ class WhiteLabel:
 
     def text(self, text: str, swaps: Swaps) -> str:
         for position, (private, public) in enumerate(swaps):
+            if private not in text:
+                continue
             if text == private:
                 return public
-            if len(private) >= _DISTINCT_LENGTH and private in text:
+            if len(private) >= _DISTINCT_LENGTH:
                 # Each piece alone, so that nothing rewrites a stand-in.
                 rest = swaps[position + 1 :]
                 return public.join(self.text(piece, rest) for piece in text.split(private))
