@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from proxy.store.credits import as_number, cost_of
 from proxy.store.records import ClosedSession, Facts, LiveSession, timestamp
-from proxy.telemetry.logs import write_now
+from proxy.telemetry.logs import write_record
 
 VERSION = 1
 
@@ -45,26 +45,26 @@ def _write(
     credits: float | None = None,
     **more: object,
 ) -> None:
-    write_now(
-        "usage",
-        v=VERSION,
-        phase=phase,
-        tenant=facts.tenant,
-        user=facts.user,
-        upstream=facts.upstream,
-        model=facts.model,
-        tier=facts.tier,
-        session=facts.session,
-        started=datetime.fromtimestamp(int(facts.started), UTC),
-        seconds=seconds,
-        source=source,
-        max_seconds=max_seconds,
-        reason=reason,
+    record = {
+        "v": VERSION,
+        "phase": phase,
+        "tenant": facts.tenant,
+        "user": facts.user,
+        "upstream": facts.upstream,
+        "model": facts.model,
+        "tier": facts.tier,
+        "session": facts.session,
+        "started": datetime.fromtimestamp(int(facts.started), UTC),
+        "seconds": seconds,
+        "source": source,
+        "max_seconds": max_seconds,
+        "reason": reason,
         **more,
         **_terms(facts),
-        reference=facts.reference,
-        credits=credits,
-    )
+        "reference": facts.reference,
+        "credits": credits,
+    }
+    write_record("usage", record)
 
 
 def _terms(facts: Facts) -> dict[str, object]:

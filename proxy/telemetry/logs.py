@@ -105,26 +105,23 @@ class _Logger(structlog.BoundLoggerBase):
     """structlog's own wrappers copy the fields twice more, which doubles the cost of a line."""
 
     def debug(self, event: str, **fields: object) -> None:
-        if _sink.level <= logging.DEBUG:
-            self._logger.debug(self._line("debug", event, fields))
+        self.write("debug", event, fields)
 
     def info(self, event: str, **fields: object) -> None:
-        if _sink.level <= logging.INFO:
-            self._logger.info(self._line("info", event, fields))
+        self.write("info", event, fields)
 
     def warning(self, event: str, **fields: object) -> None:
-        if _sink.level <= logging.WARNING:
-            self._logger.warning(self._line("warning", event, fields))
+        self.write("warning", event, fields)
 
     def error(self, event: str, **fields: object) -> None:
-        self._logger.error(self._line("error", event, fields))
+        self.write("error", event, fields)
 
-    def always(self, event: str, **fields: object) -> None:
-        self._logger.info(self._line("info", event, fields))
+    def write(self, level: str, event: str, fields: dict[str, object]) -> None:
+        if _LEVELS[level] >= _sink.level:
+            getattr(self._logger, level)(*self._process_event(level, event, fields)[0])
 
-    def _line(self, level: str, event: str, fields: dict[str, object]) -> object:
-        (line,), _ = self._process_event(level, event, fields)
-        return line
+    def write_always(self, event: str, fields: dict[str, object]) -> None:
+        self._logger.info(*self._process_event("info", event, fields)[0])
 
 
 def _logger(sink: object) -> _Logger:
@@ -135,7 +132,11 @@ def _logger(sink: object) -> _Logger:
 log = _logger(_sink)
 # For invoices, which must depend on neither the log level nor the next turn of the loop.
 _unbuffered = SimpleNamespace(info=_sink.write_now)
-write_now = _logger(_unbuffered).always
+write_record = _logger(_unbuffered).write_always
+
+
+def write_now(event: str, **fields: object) -> None:
+    write_record(event, fields)
 
 
 def lines_lost() -> int:

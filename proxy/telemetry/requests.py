@@ -86,21 +86,20 @@ class Trace:
         if self.upstream_seconds:
             upstream_seconds.observe(self.upstream_seconds)
 
-        write = log.info
+        level = "info"
         if isinstance(error, UpstreamFault):
             metrics.faults.labels(upstream, error.kind).inc()
             fields |= {"error": error.kind, "cause": error.cause}
-            write = log.error
+            level = "error"
         elif error:
             metrics.refusals.labels(upstream, error.code).inc()
             fields["error"] = error.code
-            write = log.error if error.status == 500 else log.info
+            level = "error" if error.status == 500 else "info"
         if self._span:
             self._span.end(status, self.template, self.scheme, fields)
-        write(
-            "request",
-            **fields,
-            status=status,
-            duration_ms=round((now - self.start) * 1000, 2),
-            upstream_ms=round(self.upstream_seconds * 1000, 2),
-        )
+        result = {
+            "status": status,
+            "duration_ms": round((now - self.start) * 1000, 2),
+            "upstream_ms": round(self.upstream_seconds * 1000, 2),
+        }
+        log.write(level, "request", fields | result)
