@@ -15,6 +15,7 @@ from proxy.telemetry.requests import Trace
 MAX_HEAD_BYTES = 32 * 1024
 BODY_HAS_ARRIVED = "body_has_arrived"  # In the scope's state. Such a body needs no timer.
 IS_CONNECTED = "is_connected"  # There too, if the server keeps it up to date.
+DROPS_STALLED = "drops_stalled"  # There too, if the server drops a client that stops reading.
 _FREE_BODY_BYTES = 16 * 1024  # Small bodies are bounded by their number, so uploads never bar them.
 _ALWAYS = [(b"x-content-type-options", b"nosniff"), (b"vary", b"Origin")]
 

@@ -7,7 +7,7 @@ import httpx
 
 from proxy.errors import ClientLeft, bad_reply
 from proxy.relay.alarms import Alarm
-from proxy.relay.client import Client
+from proxy.relay.client import DROPS_STALLED, Client
 
 EVENT_STREAM = "text/event-stream"
 _HEADERS = [
@@ -31,7 +31,8 @@ class EventSink:
     def __init__(self, client: Client, heartbeat_seconds: float, stall_seconds: float) -> None:
         self.client = client
         self.has_left = self.is_released = False
-        self._gap, self._stall = heartbeat_seconds, stall_seconds
+        self._gap = heartbeat_seconds
+        self._stall = None if DROPS_STALLED in client.scope.get("state", ()) else stall_seconds
         self._wrote_at = monotonic()
         self._alarm: Alarm | None = None
 
@@ -47,8 +48,11 @@ class EventSink:
         if self._alarm:
             self._alarm.due = self._wrote_at + self._gap
         try:
-            with Alarm(2 * self._stall):  # After the server's own bound, if any.
+            if self._stall is None:
                 await self.client.write(chunk)
+            else:
+                with Alarm(2 * self._stall):  # After any bound of the host's server.
+                    await self.client.write(chunk)
         except OSError:
             self.has_left = True
             self.release()

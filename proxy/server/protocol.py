@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
-from proxy.relay.client import BODY_HAS_ARRIVED, IS_CONNECTED, MAX_HEAD_BYTES
+from proxy.relay.client import BODY_HAS_ARRIVED, DROPS_STALLED, IS_CONNECTED, MAX_HEAD_BYTES
 from proxy.relay.files import open_files
 from proxy.server.frames import BoundedFrames
 from proxy.server.turns import LARGE_READ_BYTES, PacedFlow, Turns
@@ -138,7 +138,8 @@ class _Http(_WriteDeadline, HttpToolsProtocol):
 
     def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
         self._running = cycle
-        cycle.scope["state"][IS_CONNECTED] = True
+        state = cycle.scope["state"]
+        state[IS_CONNECTED] = state[DROPS_STALLED] = True
         super()._start_asgi_task(cycle, app)
 
     def _upgrade(self, rest: bytes) -> None:
