@@ -13,7 +13,6 @@ import pyqwest
 
 NO_BODY = httpx.ByteStream(b"")  # It needs no reading or closing.
 _HANDSHAKE_SECONDS = 0.5
-_OF_ONE_HOP = {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
 # The first match counts, as some are kinds of others.
 _ERRORS: dict[type[Exception], type[httpx.RequestError]] = {
     pyqwest.RemoteProtocolError: httpx.RemoteProtocolError,
@@ -93,11 +92,8 @@ def _outgoing(request: httpx.Request) -> pyqwest.Request:
     if url.scheme not in ("http", "https"):
         raise httpx.UnsupportedProtocol("the URL is neither http nor https")
     # pyqwest takes the host from the URL. On HTTP/2, some servers refuse a header that repeats it.
-    host = b"host", url.netloc
     headers = [
-        (header[0].decode(), header[1].decode("latin-1"))
-        for header in request.headers.raw
-        if header != host and header[0].lower() not in _OF_ONE_HOP
+        (name.decode(), value.decode()) for name, value in request.headers.raw if name != b"host"
     ]
     assert isinstance(stream, httpx.AsyncByteStream)
     body = b"".join(stream) if isinstance(stream, httpx.ByteStream) else aiter(stream)
