@@ -62,18 +62,20 @@ class Budgets:
     ) -> None:
         self._tenants, self._store, self._webhooks = tenants, store, webhooks
         self._watched: dict[Account, _Watch] = {}
+        self._changed: dict[str, float] = {}  # When each tenant's settings last did.
         self._last_load: str | None = None
         self._load_read = 0.0
 
     def reconsider(self, tenants: Collection[str]) -> None:
         """Call this when these tenants have changed."""
+        self._changed |= dict.fromkeys(tenants, time.time())
         for account in [one for one in self._watched if one.tenant in tenants]:
             watch = self._watched.pop(account)
             current = self._allowances(*account[:2], watch.moment, ("tenant", "user"))
             if account in current:
-                budget = current[account]
-                announced = watch.announced if budget == watch.budget else 0
-                self._watched[account] = replace(watch, budget=budget, announced=announced, due=0)
+                if (budget := current[account]) != watch.budget:
+                    watch = _Watch(budget, watch.moment)
+                self._watched[account] = replace(watch, due=0)
 
     # Admitting
 
@@ -155,6 +157,8 @@ class Budgets:
         for account, budget in reversed(self._of_session(facts).items()):
             reason = BUDGET_EXHAUSTED if budget else CREDIT_EXHAUSTED
             if not ((watch := self._watched.get(account)) and watch.standing):
+                if budget and self._changed.get(facts.tenant, 0) > facts.started:
+                    continue  # It may have been raised since it gave the session its cap.
                 return reason
             left = watch.standing.left - (monotonic() - watch.looked) * watch.standing.pace
             terms = BY_THE_SECOND if budget else facts.terms or BY_THE_SECOND

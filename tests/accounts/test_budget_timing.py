@@ -108,3 +108,16 @@ async def test_loaded_usage_ends_sessions_at_once_and_a_raised_budget_is_announc
         account.budgets.reconsider(["acme"])
         await account.run(300)
         assert account.thresholds == [(80, 1000), (100, 1000), (80, 1300), (100, 1300)]
+
+
+@pytest.mark.parametrize("seconds_watched", [0, 11])
+async def test_a_session_at_its_cap_does_not_blame_a_budget_that_has_been_raised(seconds_watched):
+    facts = Facts("capped", "acme", None, "video", None, None, NOON)
+    async with budget_of(12) as account:
+        await account.begin("capped", cap=12)
+        await account.run(seconds_watched)
+        account.second = 12
+        assert account.budgets.exhausted(facts) == "budget_exhausted"
+        account.tenants |= config_with(1000).tenants
+        account.budgets.reconsider(["acme"])
+        assert account.budgets.exhausted(facts) is None
