@@ -6,7 +6,7 @@ import json
 import re
 import time
 from contextlib import ExitStack
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import cache
 
 import jwt
@@ -107,6 +107,7 @@ def usage_command(*arguments):
 
 def test_live_sessions_are_listed_narrowed_and_paged(here, there):
     users = ["ada", "ada", "ada:x", MARKUP, None]
+    before = time.time()
     made = {there.open("lister", user).fingerprint: user for user in users}
     foreign = there.open("other", "ada").fingerprint
     wait_until(lambda: foreign in live(here, "other"))
@@ -114,9 +115,9 @@ def test_live_sessions_are_listed_narrowed_and_paged(here, there):
     listed = live(here, "lister")
     assert {session: one["user"] for session, one in listed.items()} == made
     for one in listed.values():
-        age = datetime.now(UTC) - datetime.fromisoformat(one["started"])
+        assert int(before) <= datetime.fromisoformat(one["started"]).timestamp() <= time.time()
         assert one["model"] == "lucy-2.5"
-        assert 0 < one["seconds"] <= age.total_seconds()
+        assert 0 < one["seconds"] <= time.time() - before
     assert not re.search(f"{UPSTREAM}|decart|MARKED", json.dumps(listed))
     for user in ("ada", MARKUP, "nobody"):
         assert set(live(here, "lister", user=user)) == {s for s in made if made[s] == user}

@@ -25,8 +25,9 @@ def events_of(proxy, session, **headers):
     return proxy.http.get(session.events, headers=headers).text.replace(HEARTBEAT, "")
 
 
-def all_closed(proxy, provider):
-    wait_until(lambda: provider.streams == proxy.metric("open_streams") == 0, 3, "streams to close")
+def all_closed(proxy, provider, seconds=3):
+    """By default sooner than a silent stream would be closed anyway."""
+    wait_until(lambda: provider.streams == proxy.metric("open_streams") == 0, seconds, "no stream")
 
 
 def test_one_small_event_arrives_before_any_other_byte(proxy, provider, session):
@@ -203,4 +204,4 @@ async def test_control_calls_answer_among_held_streams_and_cancelled_requests(
     await eventually(lambda: provider.streams == 150 and proxy.metric("open_requests") == 0)
     for client in held:
         client.close()
-    all_closed(proxy, provider)
+    all_closed(proxy, provider, 20)  # These streams are not silent for a minute.
