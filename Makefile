@@ -4,6 +4,9 @@ CONDA_CREATE := micromamba create -q -y --override-channels -c conda-forge
 PROGRAMS := actionlint caddy docker-compose etcd ffmpeg helm kube-apiserver kube-controller-manager \
 	kubectl mediamtx traefik valkey-server
 
+# Each test process would otherwise compile every library again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: help demo test interop lint bench soak simulate fuzz image-test lock
 
 help: ## List the targets

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.processes import Simulator
+from tests.support.processes import Server, Simulator
 from tests.support.proxies import Proxy, auth, configuration, upstream
 from tests.support.redis_servers import Redis
 from tests.support.scripted import Scripted, Session
@@ -15,6 +15,7 @@ for name in list(os.environ):
 
 # The tests start hundreds of processes, and each would compile its imports afresh.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+Server.may_fork = True
 
 # Seeded, so that a failure repeats, and with no deadline, as the machine may be busy.
 settings.register_profile(

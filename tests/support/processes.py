@@ -11,6 +11,7 @@ from pathlib import Path
 
 import httpx
 
+from tests.support.forking import Forked
 from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -56,11 +57,14 @@ def accepts(port):
 class Server:
     """A process that listens on `port`. Use it as a context manager."""
 
+    may_fork = False  # The benchmarks measure processes that start as a user's do.
+
     def __init__(self, command, port, env=None):
         self.command = [str(word) for word in command]
         self.port = port
         self.url = f"http://127.0.0.1:{port}"
         self.env = os.environ | (env or {})
+        self._has_own_env = bool(env)  # Python and the libraries read some of it as they load.
         self._output = tempfile.NamedTemporaryFile("ab")  # noqa: SIM115 (closed in __exit__)
 
     def __enter__(self):
@@ -71,13 +75,7 @@ class Server:
         self._output.close()
 
     def start(self):
-        self.process = subprocess.Popen(
-            self.command,
-            stdin=subprocess.DEVNULL,
-            stdout=self._output,
-            stderr=subprocess.STDOUT,
-            env=self.env,
-        )
+        self.process = self._launch()
         try:
             wait_until(lambda: self.process.poll() is not None or self.is_up(), 60, "a server")
             assert self.process.poll() is None, f"{self.command} exited:\n{self.output}"
@@ -85,6 +83,19 @@ class Server:
             self.kill()
             raise
         return self
+
+    def _launch(self):
+        start, words = self.command[: len(COMMAND)], self.command[len(COMMAND) :]
+        is_usual = start == COMMAND and words[0] in ("serve", "simulate") and not self._has_own_env
+        if self.may_fork and is_usual:
+            return Forked(words, self._output.name, self.env)
+        return subprocess.Popen(
+            self.command,
+            stdin=subprocess.DEVNULL,
+            stdout=self._output,
+            stderr=subprocess.STDOUT,
+            env=self.env,
+        )
 
     def is_up(self):
         return accepts(self.port)

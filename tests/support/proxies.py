@@ -61,6 +61,7 @@ class Proxy(Server):
         command = [*COMMAND, "serve", "--config", self.config_path, "--port", port]
         super().__init__(command, port, env)
         self.http = httpx.Client(base_url=self.url, verify=False, timeout=20)
+        self._lines = []
 
     def __exit__(self, *error):
         self.http.close()
@@ -91,9 +92,11 @@ class Proxy(Server):
 
     def logs(self, event=None, **fields):
         """The log lines that have these values. Anything but JSON in the output fails."""
-        lines = [json.loads(line) for line in self.output.split("\n")[:-1]]
+        known = self._lines  # Tests ask many times a second, so each line is parsed once.
+        new = self.output.split("\n")[len(known) : -1]
+        self._lines = lines = [*known, *map(json.loads, new)]
         wanted = fields | ({"event": event} if event else {})
-        return [line for line in lines if all(line.get(k) == v for k, v in wanted.items())]
+        return [dict(line) for line in lines if all(line.get(k) == v for k, v in wanted.items())]
 
     def log_of(self, reply):
         request_id = reply.headers["x-request-id"]
@@ -102,6 +105,7 @@ class Proxy(Server):
     def metric(self, name, **labels):
         """The sum of the samples of `signaling_proxy_NAME` (or NAME) with these labels."""
         text = self.http.get(f"http://127.0.0.1:{self.metrics_port}/metrics").text
+        text = "\n".join(line for line in text.split("\n") if name in line and line[0] != "#")
         return sum(
             sample.value
             for family in text_string_to_metric_families(text)
