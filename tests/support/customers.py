@@ -73,8 +73,8 @@ class Customer:
 
         async def records():
             await asyncio.sleep(0.1)
-            lines = (line for proxy in proxies for line in proxy.output.split("\n")[:-1])
-            return [json.loads(one) for one in lines if self.fingerprint in one and "basis" in one]
+            logged = (proxy.logs("usage", session=self.fingerprint) for proxy in proxies)
+            return [line for lines in logged for line in lines if "basis" in line]
 
         first, *others = await eventually(records, 30, "a closing record")
         assert all(one["seconds"] == first["seconds"] for one in others), (first, others)

@@ -53,6 +53,8 @@ def configuration(upstreams, tenants=None, **settings):
 class Proxy(Server):
     """Use it as a context manager. `http` is a client for it with no credential."""
 
+    _lines = ()
+
     def __init__(self, config, port=None, env=None):
         port, self.metrics_port = port or free_port(), free_port()
         self._folder = tempfile.TemporaryDirectory()
@@ -61,7 +63,6 @@ class Proxy(Server):
         command = [*COMMAND, "serve", "--config", self.config_path, "--port", port]
         super().__init__(command, port, env)
         self.http = httpx.Client(base_url=self.url, verify=False, timeout=20)
-        self._lines = []
 
     def __exit__(self, *error):
         self.http.close()
