@@ -65,10 +65,8 @@ def install(requirement, lock):
     return venv / "bin/signaling-proxy"
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_works_with_the_media_extra(source, wheel, repository):
-    url = wheel if source == "wheel" else f"git+{repository.as_uri()}"
-    command = install(f"signaling-proxy[media] @ {url}", "media.txt")
+def test_the_demo_works_from_git_with_the_media_extra(repository):
+    command = install(f"signaling-proxy[media] @ git+{repository.as_uri()}", "media.txt")
     with Demo(command=[command]) as demo, httpx.Client(base_url=demo.url) as http:
         assert "OK: video went out and came back." in demo.output
         assert '<video id="remote"' in http.get("/").text
@@ -78,9 +76,12 @@ def test_the_demo_works_with_the_media_extra(source, wheel, repository):
         assert demo.stop() == 0
 
 
-def test_without_the_extra_serve_works_and_the_rest_says_what_to_install(wheel):
+def test_without_the_extra_serve_works_and_the_rest_says_what_to_install(wheel, repository):
     command = install(f"signaling-proxy @ {wheel}", "serve.txt")
-    assert list(Path("venv").glob("lib/*/site-packages/proxy/web/client.d.ts"))
+    [installed] = Path("venv").glob("lib/*/site-packages")
+    sources = run(program("git"), "-C", repository, "ls-files", "proxy").stdout.splitlines()
+    assert "proxy/web/client.d.ts" in sources
+    assert [name for name in sources if not (installed / name).exists()] == []
     url = f"http://127.0.0.1:{(port := free_port())}"
     for words in (["demo", "--port", port], ["simulate", "decart", "--port", port], ["probe", url]):
         [line] = run(command, *words, status=2).stderr.splitlines()

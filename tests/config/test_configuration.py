@@ -1,6 +1,8 @@
 import json
 import re
 import stat
+import sys
+from functools import partial
 
 import pytest
 
@@ -159,7 +161,9 @@ def test_a_mistake_is_one_line_that_names_its_key(check, key, value, says):
         (VALID + "x: &loop [*loop]", "nested too deeply"),
     ],
 )
-def test_a_file_that_is_no_configuration(check, content, says):
+def test_a_file_that_is_no_configuration(check, content, says, request):
+    request.addfinalizer(partial(sys.setrecursionlimit, sys.getrecursionlimit()))
+    sys.setrecursionlimit(1000)  # A library of the payment tests raises it a hundredfold.
     status, output = check(content)
     assert status == 2 and says in output and "MARKED" not in output
 

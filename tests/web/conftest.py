@@ -10,7 +10,7 @@ from tests.support.proxies import Proxy
 from tests.web.tabs import Tab, deployment, serving_app
 
 FLAGS = [
-    "--use-fake-device-for-media-stream",
+    "--use-fake-device-for-media-stream=fps=10",
     "--use-fake-ui-for-media-stream",
     "--allow-loopback-in-peer-connection",
     "--disable-features=WebRtcHideLocalIpsWithMdns",
