@@ -32,7 +32,7 @@ lint: .venv/dev.installed ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/bench.installed ## Measure speed and memory against references (Linux, about 10 minutes)
+bench: .venv/bench.installed ## Measure speed and memory against references (Linux, 10 to 15 minutes)
 	@scripts/require redis-server nginx wrk
 	$(BIN)/python -m bench
 
