@@ -95,7 +95,7 @@ async def test_every_kind_of_client_is_billed_as_the_provider_bills(
 async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart, proxy, second):
     async def case(reading, replica, errors):
         customer = Customer(http, decart, proxy, **reading)
-        is_shared = reading["second_subscriber"] == "shared"
+        sends_each_once = reading["second_subscriber"] in ("shared", "refused")
 
         async def restless_provider():
             for _ in range(errors):
@@ -105,7 +105,7 @@ async def test_a_late_client_gets_what_it_missed_in_order_and_once(http, decart,
         await customer.until("streams", 1)
         await customer.at_provider("ice-restart", {"ice_servers": [{"credential": "relay"}]})
         during = asyncio.create_task(restless_provider())
-        if is_shared and replica is second:
+        if sends_each_once and replica is second:
             # It would give some to the old stream as that closes, and nobody can read those.
             await during
         async with customer.listening(replica) as heard:
