@@ -32,6 +32,14 @@ BROADCAST = """async ({url, publishToken, playToken, codec}) => {
     const pixel = screen.getImageData(0, 0, 1, 1).data;
     return rgb.every((value, channel) => Math.abs(value - pixel[channel]) < 40);
   };
+  // The library would go on trickling after its DELETE, and throw at the 404.
+  const [requests, send] = [[], fetch];
+  window.fetch = (...request) => requests[requests.push(send(...request)) - 1];
+  window.stopTrickling = async () => {
+    sending.onicecandidate = receiving.onicecandidate = null;
+    await new Promise((resolve) => setTimeout(resolve));  // For a PATCH that it has scheduled.
+    await Promise.all(requests);
+  };
   [window.whip, window.whep] = [new WHIPClient(), new WHEPClient()];
   await whip.publish(sending, `${url}/whip`, publishToken);
   await whep.view(receiving, `${url}/whep`, playToken);
@@ -85,6 +93,6 @@ def test_publish_play_restart_ice_and_stop(page, site, proxy, sim, codec):
     assert all(one["trickled"] for one in sessions)
     assert f"{codec}/90000" in sessions[0]["local_sdp"]
 
-    page.evaluate("async () => { await whep.stop(); await whip.stop(); }")
+    page.evaluate("async () => { await stopTrickling(); await whep.stop(); await whip.stop(); }")
     assert sim.control("GET", "/sessions") == []
     assert len(proxy.logs("usage", phase="ended", model=f"publish:{codec}")) == 1
