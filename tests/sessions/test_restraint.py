@@ -97,18 +97,29 @@ def test_callers_who_use_up_the_providers_rate_do_not_stop_the_meter(provider):
         wait_until(lambda: provider.saw("events"))
 
 
-def test_ticking_sessions_do_not_load_the_store(redis):
+@pytest.mark.parametrize(
+    ("totals", "counted", "most"),
+    [([1] * 200, r"(?!info)\w+", 300), (range(1, 201), "evalsha", 200)],
+    ids=["repeated totals are not written", "rising totals share their calls"],
+)
+def test_ticking_sessions_do_not_load_the_store(redis, totals, counted, most):
     def commands():
-        found = re.findall(r"cmdstat_(?!info)\w+:calls=(\d+)", redis.cli("info", "commandstats"))
+        found = re.findall(rf"cmdstat_{counted}:calls=(\d+)", redis.cli("info", "commandstats"))
         return sum(map(int, found))
 
+    def wait_for_ticks(count):
+        ticks = proxy.output.count("generation_tick")
+        wait_until(lambda: proxy.output.count("generation_tick") > ticks + count)
+
     with Scripted() as provider:
-        provider.emit(*[TICK, lambda: asyncio.sleep(0.2)] * 200)
+        ticks = (TICK.replace(b"1", b"%d" % total) for total in totals)
+        provider.emit(*(step for tick in ticks for step in (tick, lambda: asyncio.sleep(0.2))))
         upstreams = {"video": upstream("decart", provider, follow=True)}
         with Proxy(configuration(upstreams, storage=redis.url, storage_timeout_seconds=5)) as proxy:
             for _ in range(100):
                 Session(proxy.http, auth("acme"))
             wait_until(lambda: provider.streams == 100)
-            before, ticks = commands(), proxy.output.count("generation_tick")
-            wait_until(lambda: proxy.output.count("generation_tick") > ticks + 1000)
-            assert commands() - before < 300
+            wait_for_ticks(500)  # Until each session's first total has been written.
+            before = commands()
+            wait_for_ticks(1000)
+            assert commands() - before < most
