@@ -5,8 +5,9 @@ import os
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
-from tests.support.processes import program
+from tests.support.processes import Server, program
 
 ADDRESS = "198.51.100.1"
 _CLONE_NEWNET = 0x40000000
@@ -35,6 +36,8 @@ def private_network(address=ADDRESS):
                 ip("link set far up")
                 ip("link set near up")
                 ip("route add default dev near")
-            yield
+            # A forked server would be in the namespace in which the first one was started.
+            with patch.object(Server, "may_fork", new=False):
+                yield
         finally:
             assert _libc.setns(home.fileno(), _CLONE_NEWNET) == 0
