@@ -25,7 +25,8 @@ def free_port():
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     while True:
         port = random.SystemRandom().randrange(10000 + worker % 8, 32000, 8)
-        if port in _ports_given:
+        # Decart's SDKs stop reconnecting at any error whose text has "401", in its port too.
+        if port in _ports_given or "401" in str(port):
             continue
         with socket.socket() as probe:
             try:
