@@ -108,6 +108,14 @@ def watched(state: State) -> Step:
     return state, [progress(state)]
 
 
+def has_outlasted_lease_unseen(state: State, now: Now) -> bool:
+    """A check of a WHIP server may succeed and show nothing. Its session then has only a lease."""
+    policy, since = state.policy, state.unwatched_since
+    return (
+        not policy.has_meter and since is not None and now.monotonic > since + policy.lease_seconds
+    )
+
+
 def progress(state: State) -> do.SaveProgress:
     """Budgets count a session only for as long as it is known to have run."""
     if state.awaits_generation:

@@ -168,7 +168,8 @@ def _after_check(state: State, phase: Live, has_failed: bool, now: Now) -> Step:
         return state, [do.Listen()]
     if reads_events and not has_failed:  # Without a token, no stream can count the failures.
         state = state._replace(phase=Live(failures + 1))
-    state, actions = (state, []) if has_failed else liveness.watched(state)
+    is_in_doubt = has_failed or liveness.has_outlasted_lease_unseen(state, now)
+    state, actions = (state, []) if is_in_doubt else liveness.watched(state)
     return state, [*actions, liveness.until_next_check(state, failures, now)]
 
 
