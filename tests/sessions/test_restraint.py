@@ -9,6 +9,7 @@ import pytest
 from aiohttp import web
 
 from tests.support.proxies import Proxy, auth, configuration, upstream
+from tests.support.redis_servers import Redis
 from tests.support.scripted import CREATE, SESSIONS, Scripted, Session
 from tests.support.waiting import wait_until
 
@@ -102,7 +103,7 @@ def test_callers_who_use_up_the_providers_rate_do_not_stop_the_meter(provider):
     [([1] * 200, r"(?!info)\w+", 300), (range(1, 201), "evalsha", 200)],
     ids=["repeated totals are not written", "rising totals share their calls"],
 )
-def test_ticking_sessions_do_not_load_the_store(redis, totals, counted, most):
+def test_ticking_sessions_do_not_load_the_store(totals, counted, most):
     def commands():
         found = re.findall(rf"cmdstat_{counted}:calls=(\d+)", redis.cli("info", "commandstats"))
         return sum(map(int, found))
@@ -111,7 +112,8 @@ def test_ticking_sessions_do_not_load_the_store(redis, totals, counted, most):
         ticks = proxy.output.count("generation_tick")
         wait_until(lambda: proxy.output.count("generation_tick") > ticks + count)
 
-    with Scripted() as provider:
+    # In a shared Redis, the proxy would adopt the sessions of the other case.
+    with Scripted() as provider, Redis() as redis:
         ticks = (TICK.replace(b"1", b"%d" % total) for total in totals)
         provider.emit(*(step for tick in ticks for step in (tick, lambda: asyncio.sleep(0.2))))
         upstreams = {"video": upstream("decart", provider, follow=True)}
