@@ -64,6 +64,27 @@ def test_budgets_count_an_adopted_session_again_only_once_it_shows_life():
     assert do.SaveProgress(None) in machine.send(on.AliveSeen())
 
 
+def test_downtime_past_a_lease_spends_nothing_on_a_server_whose_checks_show_nothing():
+    machine = adopted("whip", at=86_400, watched=3)
+    machine.run(OURS | {do.Check: [on.Checked()]}, until=90_000)
+    assert do.SaveProgress(None) not in machine.done
+    (figure,) = machine.figures
+    assert figure.basis == "estimate" and figure.max_seconds - figure.unwatched == 3
+
+
+def test_downtime_past_a_lease_counts_once_the_server_shows_that_the_session_lives():
+    machine = adopted("whip", at=86_400, watched=3)
+    machine.run(OURS | {do.Check: [on.AliveSeen(), on.Checked()]}, until=86_400)
+    assert (machine.state.seconds, machine.state.unwatched_since) == (86_400, None)
+    assert do.SaveProgress(None) in machine.done
+
+
+def test_a_restart_within_a_lease_does_not_stop_its_clock():
+    machine = adopted("whip", at=20, watched=3)
+    machine.run(OURS | {do.Check: [on.Checked()]})
+    assert (*machine.figure, machine.figures[0].unwatched) == ("estimate", 0, 60, 0)
+
+
 @pytest.mark.parametrize("kind", ["whip", "polled", "events", "unfollowed"])
 def test_a_session_whose_provider_refuses_every_call_closes_at_its_lease(kind):
     machine = Machine.live(kind)

@@ -67,10 +67,3 @@ def test_a_defect_is_caught_and_its_seed_tells_the_story():
     assert replay.returncode == 1
     assert f"FAILED {DEFECTS[defect].checker}" in replay.stdout
     assert "the session is created by replica-" in replay.stdout
-
-
-def test_a_day_of_downtime_spends_no_budget_on_a_server_that_cannot_be_checked():
-    replay = simulate("--seed", 10635)
-    assert "upstreams=('blind',)" in replay.stdout and "FAULT downtime" in replay.stdout
-    assert replay.returncode == 0, replay.stdout
-    assert "budget.threshold" not in replay.stdout
