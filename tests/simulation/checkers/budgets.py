@@ -128,7 +128,7 @@ def spent_budget_ends_sessions(evidence):
         is_complete = not world.faults_between(0, moment, "store lost", "store down") or any(
             evidence.after_quiet(0, 0) <= repair < moment for repair in world.repairs
         )
-        if is_complete and spent >= max(budgets):
+        if is_complete and spent >= max(budgets) and evidence.known_since(record) < moment:
             yield Violation(
                 session, f"it ran on, with {spent:.1f} of {budgets} used at {moment:.2f}"
             )

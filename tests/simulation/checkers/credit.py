@@ -88,8 +88,17 @@ def no_session_is_free(evidence):
         if session.provider.name == "luxxon" and record.stored.is_billed:
             continue  # A settlement is what the provider charges, and no choice of the client's.
         is_calm = not evidence.disturbances(session.created - 1, now(), session.provider)
-        if is_calm and session.seconds(now()) >= 0.5 and not cost_of(record.stored):
+        if not is_calm or session.seconds(now()) < 0.5 or cost_of(record.stored):
+            continue
+        if _began_before_any_stream(session) and not any(one.seconds for one in session.reports):
+            evidence.exempt("a session began before any stream could open, and got 0 s", session)
+        else:
             yield Violation(session, f"it has generated, and is recorded as {record.stored}")
+
+
+def _began_before_any_stream(session):
+    """Only an event tells that Decart has generated, and a stream needs the create's answer."""
+    return session.provider.name == "decart" and session.began <= session.told
 
 
 def ended_only_if_spent(evidence):
