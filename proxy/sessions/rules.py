@@ -65,6 +65,8 @@ def step(state: State, event: Event, now: Now) -> Step:
 
 def _creating(state: State, phase: Creating, event: Event, now: Now) -> Step:
     match event:
+        case on.Created() if state.awaits_generation:  # Its time in the queue is no part of it.
+            return _start(state._replace(begun=now.monotonic), phase, event)
         case on.Created():
             return _start(state, phase, event)
         case on.SocketOpened() | on.TimerFired():  # A wait in the provider's queue can be long.

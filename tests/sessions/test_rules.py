@@ -230,6 +230,12 @@ def test_a_socket_counts_from_generation_to_its_clients_close(events, seconds):
     assert machine.figure == ("clock", seconds, seconds)
 
 
+def test_a_socket_is_entered_without_its_time_in_the_queue():
+    machine = Machine("socket")
+    assert do.Enter() in machine.send(on.Created("stream"), at=12)
+    assert machine.state.begun == BEGUN + 12
+
+
 def test_generation_that_starts_after_the_client_has_left_is_not_free():
     machine = Machine("socket")
     machine.send(on.Created("stream"), at=1)
