@@ -64,10 +64,12 @@ def note(state: State, event: on.Event, now: Now) -> Step:
 
 def _as_stored(state: State, event: on.FoundLive) -> State:
     if record := event.record:
+        has_heard_last = state.counted is not None and state.seconds >= record.seconds
         state = record._replace(
             phase=state.phase,
             event_token=state.event_token or record.event_token,
             seconds=max(state.seconds, record.seconds),
+            counted=state.counted if has_heard_last else record.counted,
             is_streaming=state.is_streaming,
         )
     if event.seconds > state.seconds or not state.is_announced:

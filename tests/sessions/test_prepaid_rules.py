@@ -7,7 +7,7 @@ import pytest
 from proxy.accounts.allowances import exact, seconds_for
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
-from proxy.sessions.state import Elsewhere
+from proxy.sessions.state import Elsewhere, Unconfirmed
 from proxy.store.credits import cost_of
 from proxy.store.records import Balance, ClosedSession, LiveSession, Terms
 from tests.sessions.machine import FACTS, Machine
@@ -36,6 +36,16 @@ def test_a_session_that_generated_goes_by_the_clock_if_its_figure_is_0(kind):
     machine.send(SUMMARY_OF_0, at=9)
     (figure,) = machine.figures
     assert figure.basis == "clock" and cost_of(figure) == pytest.approx(12_000, abs=3)
+
+
+@pytest.mark.parametrize("saved", [0, 0.001])
+def test_the_start_of_generation_is_kept_when_the_stored_record_is_found_later(saved):
+    machine = Machine("events", Unconfirmed(), facts=PREPAID)
+    machine.send(on.GenerationStarted("events"), at=2)
+    record = Machine("events", facts=PREPAID, seconds=saved).state
+    machine.send(on.FoundLive(True, saved, record=record), at=3)
+    machine.send(SUMMARY_OF_0, at=6)
+    assert machine.figure == ("clock", 4.001, 4.001)
 
 
 @pytest.mark.parametrize("kind", ["events", "socket", "polled"])
