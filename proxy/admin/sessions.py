@@ -76,13 +76,19 @@ async def _find(request: AdminRequest) -> Entry:
 async def _end(request: AdminRequest) -> Reply:
     service, session = request.service, request.given["session"]
     live, _, closed = await _find(request)
-    # A session that was given up has an estimate, and may still run.
-    if live := live or service.sessions.unended.get(session):
+    if live := live or await _given_up(service, closed):
         await service.sessions.order_end(session, "operator" if request.is_operator else "tenant")
         if not (closed := await _wait_until_over(service, session)):
             return json_reply(202, _live(request, live) | {"ending": True})
     assert closed
     return json_reply(200, _closed(request, closed))
+
+
+async def _given_up(service: Service, closed: ClosedSession | None) -> LiveSession | None:
+    """Such a session has an estimate, and may still run."""
+    if closed and closed.basis == "estimate":
+        await service.sessions.unended.catch_up()
+    return service.sessions.unended.get(closed.facts.session) if closed else None
 
 
 async def _wait_until_over(service: Service, session: str) -> ClosedSession | None:
@@ -94,11 +100,13 @@ async def _wait_until_over(service: Service, session: str) -> ClosedSession | No
         # The order stands, whatever happens to the store from here on.
         with suppress(TimeoutError, StoreDown):
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                pause, store, unended = 0.02, service.store, service.sessions.unended
-                while session in unended or not (closed := (await store.find(session)).closed):
+                pause = 0.02
+                while True:
+                    closed = (await service.store.find(session)).closed
+                    if closed and not await _given_up(service, closed):
+                        return closed
                     await asyncio.sleep(pause)
                     pause = min(2 * pause, 0.25)
-                return closed
         return None
     finally:
         _waiting -= 1

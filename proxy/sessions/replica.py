@@ -165,10 +165,14 @@ class Replica:
             self.runner.post(tracked, on.EndOrdered(reason))
         self._ends_ordered.append(order := Order("end", session, reason))
         try:
-            await self._store.tell(order)
+            if await self._store.tell(order) or tracked:
+                return
         except StoreDown:
-            if not tracked:
-                raise
+            if tracked:
+                return
+            raise
+        await self.unended.catch_up()
+        await self._end_unended(session, reason)
 
     async def _repeat(self, step: Callable[[], Awaitable[None]]) -> None:
         while True:
@@ -213,7 +217,9 @@ class Replica:
 
     def _obey(self, order: Order) -> None:
         if not (tracked := self.registry.followed.get(order.session)):
-            if order.kind == "end":
+            if order.reason and order.kind == "end" and order.session in self.unended:
+                self._tasks.start(self._end_unended(order.session, order.reason))
+            elif order.kind == "end":
                 self._tasks.start(self._recovery.redirect(order))
             return
         match order:

@@ -45,6 +45,10 @@ class Unended:
     def forget(self, session: str) -> None:
         self._add(session, None)
 
+    async def catch_up(self) -> None:
+        """Another replica may have given one up since the last heartbeat. Raises StoreDown."""
+        await self._table.catch_up(self._store)
+
     def notice(self, pulse: Pulse) -> None:
         self._table.notice(pulse)
 

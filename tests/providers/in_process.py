@@ -59,7 +59,7 @@ class InProcess(Proxy):
             portal = stack.enter_context(start_blocking_portal())
             for simulator in self._simulated:
                 simulator.attach(self.router, portal)
-            self._service = app.state.service
+            self._service, self._portal = app.state.service, portal
             stack.callback(portal.call, self._service.stop)
             self.transport = _Blocking(portal, app)
             self.http = httpx.Client(base_url=self.url, transport=self.transport)
@@ -68,6 +68,10 @@ class InProcess(Proxy):
 
     def __exit__(self, *_):
         self._stack.close()
+
+    def on_its_loop(self, step):
+        """Runs `step(service)`, which gives an awaitable."""
+        return self._portal.call(lambda: step(self._service))
 
     def metric(self, name, **labels):
         return sum(

@@ -1,8 +1,12 @@
 """Sessions that the proxy can no longer see: they close, and can still be ended."""
 
+from unittest import mock
+
 import httpx
 import pytest
 
+from proxy.sessions.unended import Unended
+from proxy.store.records import Order
 from tests.admin.deployments import days_ago, write_history
 from tests.providers.in_process import InProcess
 from tests.providers.mocked import SDP
@@ -58,6 +62,43 @@ def test_past_its_lease_and_a_restart_a_stream_is_still_ended(tmp_path):
         assert [end["reason"] for end in ends(proxy, bob)] == ["revoked"]
         paths = [call.request.url.path for call in deletes.calls]
         assert paths == ["/sessions/ada", "/sessions/bob", "/sessions/bob"]
+
+
+def test_a_replica_whose_heartbeat_has_yet_to_show_it_ends_it_too(tmp_path):
+    config = deployment(tmp_path, trickle=False)
+    with InProcess(config) as proxy:
+        ada = publish(proxy, "ada")
+        wait_until(lambda: ends(proxy, ada))
+    with mock.patch.object(Unended, "sync"), InProcess(config) as proxy:
+        proxy.answer("DELETE", SERVER, 200)
+        reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
+        assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
+
+
+def test_an_order_for_a_session_that_is_given_up_before_it_reaches_the_store(tmp_path):
+    config = deployment(tmp_path, trickle=False)
+    with InProcess(config) as proxy:
+        ada = publish(proxy, "ada")
+        wait_until(lambda: ends(proxy, ada))
+    with mock.patch.object(Unended, "sync"), InProcess(config) as proxy:
+        proxy.answer("DELETE", SERVER, 200)
+        proxy.token("acme")  # The first request starts it.
+        proxy.on_its_loop(lambda service: service.sessions.order_end(ada, "tenant"))
+        (end,) = wait_until(lambda: ends(proxy, ada))
+        assert (end["basis"], end["reason"]) == ("clock", "tenant")
+
+
+def test_an_order_that_reaches_the_owner_after_it_has_given_the_session_up(tmp_path):
+    def order(service):
+        return service.store.tell(Order("end", ada, "tenant"), service.sessions.registry.replica)
+
+    with InProcess(deployment(tmp_path, trickle=False)) as proxy:
+        proxy.answer("DELETE", SERVER, 200)
+        ada = publish(proxy, "ada")
+        wait_until(lambda: ends(proxy, ada))
+        proxy.on_its_loop(order)
+        (end,) = wait_until(lambda: ends(proxy, ada)[1:])
+        assert (end["basis"], end["reason"]) == ("clock", "tenant")
 
 
 def test_past_its_lease_a_stream_is_ended_once_its_budget_is_spent(tmp_path):
