@@ -109,6 +109,8 @@ class SessionSaver:
                 await self._store.save_progress(self._registry.replica, progress)
         except StoreDown:
             self.has_missed_writes = True
+            # Writing back covers only the sessions that are followed here.
+            self._progress = progress | self._progress
 
     async def _keep_saving(self) -> None:
         try:
