@@ -92,12 +92,25 @@ def final_figure_counts(evidence):
         allowed = [seconds for _, seconds in finals[-1:]]
         if allowed == [0] and stored.facts.is_prepaid and stored.basis == "clock":
             continue  # Prepaid time that was rounded down to 0 is charged by the clock.
+        if allowed == [0] and _follower_missed_its_end(evidence, session, stored):
+            evidence.exempt("a prepaid session got 0 s, and its follower missed the end", session)
+            continue
         if allowed == [0] and session.provider.name != "luxxon":
             # A summary of 0 may be the answer to a repeated end, so an earlier figure may stand.
             allowed += [seconds for _, seconds in finals]
         if allowed and not (stored.basis == "provider" and stored.seconds in allowed):
             text = f"the provider has said {allowed[0]}, and the store has {_figure(stored)}"
             yield Violation(session, text)
+
+
+def _follower_missed_its_end(evidence, session, stored):
+    """Other replicas leave such a figure to the follower, which knows whether there was video."""
+    is_left = session.provider.name == "decart" and stored.facts.is_prepaid
+    return (
+        is_left
+        and stored.basis == "estimate"
+        and evidence.disturbances(session.ended, session.ended + _FIGURE_SECONDS, session.provider)
+    )
 
 
 def never_below_a_report(evidence):

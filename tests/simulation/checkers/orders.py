@@ -40,7 +40,8 @@ def ordered_end_happens(evidence):
             continue
         if ended <= evidence.after_quiet(evidence.known_since(record), seconds, provider):
             continue
-        if not (why == "its cap" and evidence.is_misdated(record)):
+        # A session that seems younger than the configuration may have a key from a newer one.
+        if not (why in ("its cap", "key removed") and evidence.is_misdated(record)):
             yield Violation(session, f"it ran on after the order at {moment:.2f}: {why}")
 
 
