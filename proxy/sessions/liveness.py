@@ -110,12 +110,17 @@ def watched(state: State) -> Step:
     return state, [progress(state)]
 
 
-def has_outlasted_lease_unseen(state: State, now: Now) -> bool:
-    """A check of a WHIP server may succeed and show nothing. Its session then has only a lease."""
-    policy, since = state.policy, state.unwatched_since
-    return (
-        not policy.has_meter and since is not None and now.monotonic > since + policy.lease_seconds
-    )
+def answered(state: State) -> State:
+    """A check of a WHIP server may work and show nothing. Then an adoption adds no time."""
+    if state.policy.has_meter or state.deadline:
+        return state
+    return state._replace(expires=min(state.expires, _end_of_lease(state)))
+
+
+def _end_of_lease(state: State) -> float:
+    """With no meter, `seconds` is the time of its last sign of life."""
+    lease = state.policy.lease_seconds
+    return state.begun + max(lease, state.seconds + min(lease, _QUIET_SECONDS))
 
 
 def progress(state: State) -> do.SaveProgress:

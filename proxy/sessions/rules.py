@@ -163,15 +163,14 @@ def _after_check(state: State, phase: Live, has_failed: bool, now: Now) -> Step:
     reads_events = state.policy.reads_events
     # Where there are events, only a stream that works shows that all is well.
     failures = phase.failures + 1 if has_failed else phase.failures * reads_events
-    state = state._replace(phase=Live(failures))
+    state = (state if has_failed else liveness.answered(state))._replace(phase=Live(failures))
     if liveness.has_expired(state, now) and (not reads_events or failures >= _LAST_TRIES):
         return _give_up(state, now)
     if reads_events and state.event_token:
         return state, [do.Listen()]
     if reads_events and not has_failed:  # Without a token, no stream can count the failures.
         state = state._replace(phase=Live(failures + 1))
-    is_in_doubt = has_failed or liveness.has_outlasted_lease_unseen(state, now)
-    state, actions = (state, []) if is_in_doubt else liveness.watched(state)
+    state, actions = (state, []) if has_failed else liveness.watched(state)
     return state, [*actions, liveness.until_next_check(state, failures, now)]
 
 

@@ -79,10 +79,34 @@ def test_downtime_past_a_lease_counts_once_the_server_shows_that_the_session_liv
     assert do.SaveProgress(None) in machine.done
 
 
-def test_a_restart_within_a_lease_does_not_stop_its_clock():
-    machine = adopted("whip", at=20, watched=3)
+@pytest.mark.parametrize(
+    ("watched", "back", "counted"), [(3, 20, 60), (50, 55, 60), (50, 70, 50), (59, 60, 59)]
+)
+def test_a_restart_never_makes_a_session_count_beyond_its_lease(watched, back, counted):
+    machine = adopted("whip", at=back, watched=watched)
     machine.run(OURS | {do.Check: [on.Checked()]})
-    assert (*machine.figure, machine.figures[0].unwatched) == ("estimate", 0, 60, 0)
+    (figure,) = machine.figures
+    assert figure.basis == "estimate" and figure.max_seconds - figure.unwatched == counted
+
+
+def test_a_lease_runs_from_the_last_sign_of_life_before_a_restart():
+    machine = adopted("whip", at=510, seconds=500, watched=505)
+    machine.run(OURS | {do.Check: [on.Checked()]})
+    assert machine.figure == ("estimate", 500, 560)
+
+
+def test_one_failed_check_does_not_give_up_an_old_session_after_a_restart():
+    machine = adopted("whip", at=600, seconds=500, watched=505)
+    machine.run(REFUSING, until=620)
+    assert machine.phase == "Live"
+
+
+def test_a_capped_session_that_cannot_be_checked_counts_again_after_long_downtime():
+    machine = adopted("whip", at=200, watched=3, cap=300)
+    machine.run(OURS | {do.Check: [on.Checked()]}, until=200)
+    assert do.SaveProgress(None) in machine.done
+    machine.run(OURS | {do.Check: [on.Checked()]})
+    assert (machine.phase, machine.seconds) == ("Ending", 300)
 
 
 @pytest.mark.parametrize("kind", ["whip", "polled", "events", "unfollowed"])
