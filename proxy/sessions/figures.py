@@ -95,7 +95,9 @@ def of_socket(state: State, stopped: float, now: Now) -> ClosedSession:
 def of_missed_end(state: State, phase: AwaitingFigure, now: Now) -> ClosedSession:
     stopped, reason = phase.stopped, phase.reason or phase.providers_reason
     is_recent = state.counted is not None and stopped < state.counted + _RECENT_SECONDS
-    if is_recent and not (state.policy.has_meter or phase.may_run):
+    # Another replica may have seen its end meanwhile, and only an estimate gives way to that.
+    is_seen = is_recent and state.unwatched_since is None
+    if is_seen and not (state.policy.has_meter or phase.may_run):
         seconds = max(state.seconds, _elapsed(state, stopped))
         return ClosedSession(state.facts, now.date(stopped), seconds, seconds, "clock", reason)
     return estimate(state, stopped, reason, now)

@@ -95,6 +95,13 @@ def test_a_lease_runs_from_the_last_sign_of_life_before_a_restart():
     assert machine.figure == ("estimate", 500, 560)
 
 
+def test_a_stream_that_ended_in_a_short_downtime_is_an_estimate():
+    machine = adopted("whip", at=7, seconds=1, watched=2, counted=BEGUN + 1)
+    machine.send(on.EndSeen("get"))
+    machine.run(OURS)
+    assert (*machine.figure, machine.figures[0].unwatched) == ("estimate", 1, 7, 5)
+
+
 def test_one_failed_check_does_not_give_up_an_old_session_after_a_restart():
     machine = adopted("whip", at=600, seconds=500, watched=505)
     machine.run(REFUSING, until=620)
