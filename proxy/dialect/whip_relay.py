@@ -94,6 +94,11 @@ class Relay:
     def exchange(self) -> Exchange:
         return self._reply((yield from self._send(self._forward())))
 
+    def is_unknown(self) -> Generator[Forward, Answer, bool]:
+        """Whether the server answers this request by saying that there is no such session."""
+        answer = yield from self._send(replace(self._forward(), expects=ERRORS))
+        return answer.status in (404, 410)
+
     def check(self) -> Exchange:
         """Whether a session lives, by GET or else by PATCH.
 

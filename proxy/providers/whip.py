@@ -155,7 +155,8 @@ def get(call: Call) -> Exchange:
 
 def delete(call: Call) -> Exchange:
     reply = yield from _session(call).exchange()
-    yield Over(by_clock=True)
+    # Some servers, such as SRS, answer 200 whether or not the session still ran.
+    yield Over(by_clock=not call.is_overdue or (yield from _session(call).is_unknown()))
     return reply
 
 

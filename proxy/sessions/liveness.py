@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
+from proxy.sessions.figures import CAP_OVERRUN_SECONDS
 from proxy.sessions.state import AwaitingFigure, Creating, Live, Now, State, Stopping
 
 Step = tuple[State, list[do.Action]]
@@ -114,7 +115,13 @@ def answered(state: State) -> State:
     """A check of a WHIP server may work and show nothing. Then an adoption adds no time."""
     if state.policy.has_meter or state.deadline:
         return state
-    return state._replace(expires=min(state.expires, _end_of_lease(state)))
+    return state._replace(expires=_end_of_lease(state))
+
+
+def is_overdue(state: State, now: Now) -> bool:
+    """With no meter, time past its cap or lease counts only with proof that it still ran."""
+    due = state.deadline + CAP_OVERRUN_SECONDS if state.deadline else _end_of_lease(state)
+    return not state.policy.has_meter and now.monotonic >= due
 
 
 def _end_of_lease(state: State) -> float:

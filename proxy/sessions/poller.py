@@ -14,10 +14,11 @@ from proxy.dialect.routes import Listen
 from proxy.dialect.upstream import Upstream
 from proxy.errors import ProxyError, UpstreamFault
 from proxy.relay.messages import Headers
+from proxy.sessions import liveness
 from proxy.sessions.forwarding import Forwarder
 from proxy.sessions.peers import Peers
 from proxy.sessions.tasks import Pacer
-from proxy.sessions.tracked import TrackedSession
+from proxy.sessions.tracked import TrackedSession, now
 from proxy.store.interface import Store, StoreDown
 
 # For each upstream, on each replica.
@@ -73,6 +74,7 @@ class ProviderPoller:
         self, tracked: TrackedSession, route: str, seconds: float | None = None
     ) -> Finding:
         call = self._forwarder.own_call(tracked.upstream, tracked.session, route)
+        call.is_overdue = liveness.is_overdue(tracked.state, now())
         outcomes: list[Outcome] = []
         try:
             exchange = call.route.handler(call)

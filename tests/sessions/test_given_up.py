@@ -34,6 +34,10 @@ def ends(proxy, session):
     return proxy.logs("usage", session=session, phase="ended")
 
 
+def answer_deletes(proxy, *statuses):
+    return proxy.answer("DELETE", SERVER, 200).mock(side_effect=map(httpx.Response, statuses))
+
+
 @pytest.mark.parametrize("status", [401, 403])
 def test_a_server_that_refuses_every_call_keeps_no_session_open(tmp_path, status):
     with InProcess(deployment(tmp_path)) as proxy:
@@ -50,8 +54,7 @@ def test_past_its_lease_and_a_restart_a_stream_is_still_ended(tmp_path):
         ada, bob, cy = (publish(proxy, user) for user in ("ada", "bob", "cy"))
         wait_until(lambda: all(ends(proxy, session) for session in (ada, bob, cy)))
     with InProcess(config) as proxy:
-        deletes = proxy.answer("DELETE", SERVER, 200)
-        deletes.side_effect = [httpx.Response(200), httpx.Response(503), httpx.Response(200)]
+        deletes = answer_deletes(proxy, 200, 404, 503, 200, 404)
         reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
         assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
 
@@ -61,7 +64,24 @@ def test_past_its_lease_and_a_restart_a_stream_is_still_ended(tmp_path):
         assert proxy.http.delete(f"/v1/tenant/sessions/{bob}", headers=auth("acme")).is_success
         assert [end["reason"] for end in ends(proxy, bob)] == ["revoked"]
         paths = [call.request.url.path for call in deletes.calls]
-        assert paths == ["/sessions/ada", "/sessions/bob", "/sessions/bob"]
+        assert paths == ["/sessions/ada"] * 2 + ["/sessions/bob"] * 3
+
+
+@pytest.mark.parametrize("repeat", [200, 503])
+def test_a_200_that_the_server_may_give_for_any_session_corrects_no_estimate(tmp_path, repeat):
+    with InProcess(deployment(tmp_path, trickle=False)) as proxy:
+        deletes, ada = answer_deletes(proxy, 200, repeat), publish(proxy, "ada")
+        (estimate,) = wait_until(lambda: ends(proxy, ada))
+        reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
+        assert (reply.status_code, reply.json()["basis"]) == (200, "estimate")
+        assert (ends(proxy, ada), deletes.call_count) == ([estimate], 2)
+
+
+def test_within_its_lease_one_delete_gives_the_figure(tmp_path):
+    with InProcess(deployment(tmp_path, trickle=False, lease_seconds=60)) as proxy:
+        deletes, ada = answer_deletes(proxy, 200), publish(proxy, "ada")
+        reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
+        assert (reply.json()["basis"], deletes.call_count) == ("clock", 1)
 
 
 def test_a_replica_whose_heartbeat_has_yet_to_show_it_ends_it_too(tmp_path):
@@ -70,7 +90,7 @@ def test_a_replica_whose_heartbeat_has_yet_to_show_it_ends_it_too(tmp_path):
         ada = publish(proxy, "ada")
         wait_until(lambda: ends(proxy, ada))
     with mock.patch.object(Unended, "sync"), InProcess(config) as proxy:
-        proxy.answer("DELETE", SERVER, 200)
+        answer_deletes(proxy, 200, 404)
         reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
         assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
 
@@ -81,7 +101,7 @@ def test_an_order_for_a_session_that_is_given_up_before_it_reaches_the_store(tmp
         ada = publish(proxy, "ada")
         wait_until(lambda: ends(proxy, ada))
     with mock.patch.object(Unended, "sync"), InProcess(config) as proxy:
-        proxy.answer("DELETE", SERVER, 200)
+        answer_deletes(proxy, 200, 404)
         proxy.token("acme")  # The first request starts it.
         proxy.on_its_loop(lambda service: service.sessions.order_end(ada, "tenant"))
         (end,) = wait_until(lambda: ends(proxy, ada))
@@ -93,7 +113,7 @@ def test_an_order_that_reaches_the_owner_after_it_has_given_the_session_up(tmp_p
         return service.store.tell(Order("end", ada, "tenant"), service.sessions.registry.replica)
 
     with InProcess(deployment(tmp_path, trickle=False)) as proxy:
-        proxy.answer("DELETE", SERVER, 200)
+        answer_deletes(proxy, 200, 404)
         ada = publish(proxy, "ada")
         wait_until(lambda: ends(proxy, ada))
         proxy.on_its_loop(order)
@@ -111,11 +131,11 @@ def test_past_its_lease_a_stream_is_ended_once_its_budget_is_spent(tmp_path):
         (tmp_path / "proxy.yaml").write_text(proxy.config_path.read_text())
     assert run_command("load-usage", log, "--config", tmp_path / "proxy.yaml").returncode == 0
     with InProcess(config) as proxy:
-        deletes = proxy.answer("DELETE", SERVER, 200)
+        deletes = answer_deletes(proxy, 200, 404)
         proxy.token("acme")  # The first request starts it.
         (end,) = wait_until(lambda: ends(proxy, ada))
         assert (end["basis"], end["reason"]) == ("clock", "budget_exhausted")
-        assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"]
+        assert {call.request.url.path for call in deletes.calls} == {"/sessions/ada"}
 
 
 def test_past_its_lease_a_stream_is_ended_once_its_credit_is_spent(tmp_path):
@@ -133,9 +153,9 @@ def test_past_its_lease_a_stream_is_ended_once_its_credit_is_spent(tmp_path):
         wait_until(lambda: ends(proxy, ada) and ends(proxy, bob))
         top_up("ada", -100)
     with InProcess(config) as proxy:
-        deletes = proxy.answer("DELETE", SERVER, 200)
+        deletes = answer_deletes(proxy, 200, 404)
         proxy.token("acme")  # The first request starts it.
         (end,) = wait_until(lambda: ends(proxy, ada))
         assert (end["basis"], end["reason"]) == ("clock", "credit_exhausted")
-        assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"]
+        assert {call.request.url.path for call in deletes.calls} == {"/sessions/ada"}
         wait_until(lambda: top_up("ada", -100) == -end["credits"] < 0)

@@ -4,6 +4,7 @@ import pytest
 
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
+from proxy.sessions import liveness
 from proxy.sessions.state import Elsewhere, Unconfirmed
 from proxy.store.records import ClosedSession
 from tests.sessions.machine import BEGUN, FACTS, Machine
@@ -100,6 +101,16 @@ def test_a_stream_that_ended_in_a_short_downtime_is_an_estimate():
     machine.send(on.EndSeen("get"))
     machine.run(OURS)
     assert (*machine.figure, machine.figures[0].unwatched) == ("estimate", 1, 7, 5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cap", "at", "is_overdue"),
+    [("whip", 10, 11, False), ("whip", 10, 44, True), ("whip", None, 59, False),
+     ("whip", None, 61, True), ("polled", 10, 9000, False)],
+)  # fmt: skip
+def test_past_its_cap_or_lease_a_stream_may_have_ended_long_ago(kind, cap, at, is_overdue):
+    machine = adopted(kind, at=at, watched=3, cap=cap)
+    assert liveness.is_overdue(machine.state, machine.now) == is_overdue
 
 
 def test_one_failed_check_does_not_give_up_an_old_session_after_a_restart():
