@@ -107,7 +107,8 @@ def ended_only_if_spent(evidence):
         calls = [call for call in session.end_calls if call.at <= (session.ended or now())]
         if not calls or "credit_exhausted" not in evidence.reasons_of(record):
             continue
-        moment = calls[0].at
+        if session.visitor.let_go <= (moment := calls[0].at):
+            continue  # That call was its client's.
         # Until `load-usage`, the store may lack grants that no living replica has seen.
         if evidence.world.faults_between(0, moment, "store lost", "clock step"):
             continue

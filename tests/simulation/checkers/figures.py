@@ -6,6 +6,7 @@ from tests.simulation.machine import now
 _SLACK_SECONDS = 1.5  # Ticks and sealed ids have whole seconds, and messages take time.
 _SEEN_SECONDS = 15  # With no meter, an end that is found so soon counts as seen.
 _FIGURE_SECONDS = 2.5  # An estimate is logged this long after its session was given up.
+_RETRY_SECONDS = 15 + _FIGURE_SECONDS  # From its last try to the estimate, at most.
 _RANKS = {"ended": 1, "billed": 2}
 
 
@@ -220,7 +221,7 @@ def _died_unheard(evidence, session):
 
 
 def _could_not_be_asked(evidence, session, moment):
-    refusals = evidence.world.faults_between(moment - 5, moment, "refusals")
+    refusals = evidence.world.faults_between(moment - _RETRY_SECONDS, moment, "refusals")
     return session.provider.name == "blind" or any(
         one.target is session.provider for one in refusals
     )

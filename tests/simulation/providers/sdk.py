@@ -64,7 +64,7 @@ class Socket:
 
 class DecartSockets(Ticking):
     def create(self, request):
-        return self.mint(request)
+        return self.mint(request) if request.path.endswith("/tokens") else self.refusal(422)
 
     def accept(self, replica, url):
         query = dict(parse_qsl(urlsplit(url).query))
