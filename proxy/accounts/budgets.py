@@ -211,12 +211,14 @@ class Budgets:
                 standing = await self._look_at_budget(account, watch, bound, now)
             else:
                 standing = await self._look_at_balance(account, watch, bound)
+            # An outage that has just begun can hide usage, so it takes two idle looks to stop.
+            was_idle = watch.standing and watch.standing.pause is None
             watch.standing, watch.looked = standing._replace(to_end=()), looked
             reason = BUDGET_EXHAUSTED if watch.budget else CREDIT_EXHAUSTED
             await asyncio.gather(*(end(facts, reason) for facts in standing.to_end))
             if watch.due and standing.pause is not None:
                 watch.due = looked + min(standing.pause, _LONGEST_PAUSE)
-            elif watch.due and self._watched.get(account) is watch:
+            elif watch.due and was_idle and self._watched.get(account) is watch:
                 del self._watched[account]
 
     async def _look_at_budget(

@@ -121,3 +121,12 @@ async def test_a_session_at_its_cap_does_not_blame_a_budget_that_has_been_raised
         account.tenants |= config_with(1000).tenants
         account.budgets.reconsider(["acme"])
         assert account.budgets.exhausted(facts) is None
+
+
+async def test_usage_that_reaches_the_store_just_after_a_look_is_still_announced():
+    async with budget_of(100) as account:
+        account.budgets.watch(Facts("late", "acme", None, "video", None, None, NOON))
+        await account.run(1)
+        await account.spend("late", 100)
+        await account.run(1)
+        assert account.thresholds == [(80, 100), (100, 100)]
