@@ -156,7 +156,7 @@ def get(call: Call) -> Exchange:
 def delete(call: Call) -> Exchange:
     reply = yield from _session(call).exchange()
     # Some servers, such as SRS, answer 200 whether or not the session still ran.
-    yield Over(by_clock=not call.is_overdue or (yield from _session(call).is_unknown()))
+    yield Over(by_clock=not call.is_in_doubt or (yield from _session(call).is_unknown()))
     return reply
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from proxy.sessions.events import EndSeen
-from proxy.sessions.state import AwaitingFigure, Now, State, Stopping
+from proxy.sessions.state import AwaitingFigure, Closed, Now, State, Stopping
 from proxy.store.credits import most_reliable
 from proxy.store.history import at_least, with_terms
 from proxy.store.records import ClosedSession
@@ -67,10 +67,19 @@ def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> C
     is_repeat = end.by_clock or not (end.seconds or (end.is_settlement and not was_rounded_down))
     if is_repeat and earlier.basis != "estimate":
         return None
+    if end.by_clock and _was_ended_long_ago(state, earlier, now):
+        return None
     figure = reported(state, end, state.reason or earlier.reason or end.reason, now)
     if figure and not end.by_clock:
         figure = replace(figure, ended=earlier.ended)
     return figure if figure and figure.precedence[:2] > earlier.precedence[:2] else None
+
+
+def _was_ended_long_ago(state: State, earlier: ClosedSession, now: Now) -> bool:
+    """By the proxy. Its client may still hang up, and some servers answer 200 to that."""
+    may_run = isinstance(state.phase, Closed) and state.phase.may_run
+    is_later = _elapsed(state, now.monotonic) > earlier.max_seconds + CAP_OVERRUN_SECONDS
+    return is_later and earlier.reason is not None and not may_run
 
 
 def raised(earlier: ClosedSession, seconds: float) -> ClosedSession | None:

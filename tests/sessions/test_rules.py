@@ -5,7 +5,7 @@ import pytest
 from proxy.sessions import actions as do
 from proxy.sessions import events as on
 from proxy.sessions import liveness
-from proxy.sessions.state import Elsewhere, Unconfirmed
+from proxy.sessions.state import Closed, Elsewhere, Unconfirmed
 from proxy.store.records import ClosedSession
 from tests.sessions.machine import BEGUN, FACTS, Machine
 
@@ -104,13 +104,33 @@ def test_a_stream_that_ended_in_a_short_downtime_is_an_estimate():
 
 
 @pytest.mark.parametrize(
-    ("kind", "cap", "at", "is_overdue"),
+    ("kind", "cap", "at", "is_in_doubt"),
     [("whip", 10, 11, False), ("whip", 10, 44, True), ("whip", None, 59, False),
      ("whip", None, 61, True), ("polled", 10, 9000, False)],
 )  # fmt: skip
-def test_past_its_cap_or_lease_a_stream_may_have_ended_long_ago(kind, cap, at, is_overdue):
-    machine = adopted(kind, at=at, watched=3, cap=cap)
-    assert liveness.is_overdue(machine.state, machine.now) == is_overdue
+def test_past_its_cap_or_lease_a_stream_may_have_ended_long_ago(kind, cap, at, is_in_doubt):
+    machine = Machine.live(kind, cap=cap)
+    machine.seconds = at
+    assert liveness.is_in_doubt(machine.state, machine.now) == is_in_doubt
+
+
+def test_after_downtime_a_stream_may_have_ended_until_a_check_has_worked():
+    machine = adopted("whip", at=20, watched=3)
+    assert liveness.is_in_doubt(machine.state, machine.now)
+    machine.run(OURS | {do.Check: [on.Checked()]}, until=20)
+    assert not liveness.is_in_doubt(machine.state, machine.now)
+
+
+@pytest.mark.parametrize(
+    ("reason", "may_run", "at", "basis"),
+    [("timeout", False, 900, "estimate"), ("timeout", False, 27, "clock"),
+     ("timeout", True, 900, "clock"), (None, False, 900, "clock")],
+)  # fmt: skip
+def test_a_late_delete_adds_nothing_to_a_stream_that_the_proxy_ended(reason, may_run, at, basis):
+    estimate = ClosedSession(FACTS, 0, 0, 26, "estimate", reason)
+    machine = Machine("whip", Closed(estimate, may_run=may_run))
+    machine.send(on.EndSeen("delete", by_clock=True), at)
+    assert machine.state.phase.figure.basis == basis
 
 
 def test_one_failed_check_does_not_give_up_an_old_session_after_a_restart():
