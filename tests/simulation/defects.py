@@ -95,6 +95,10 @@ DEFECTS = {
         "revocations_are_kept", "revoke store_empty is_shared", "proxy.store.replicated",
         "0, set(self._records), True", "0, set(), True",
     ),
+    "late-delete-bills-downtime": Defect(
+        "clock_is_true", "blind downtime", "proxy.providers.whip",
+        "not call.is_in_doubt or", "True or",
+    ),
     "blind-start-takes-tokens": Defect(
         "withdrawn_stays_refused", "revoke store_down kill", "proxy.pipeline.gate",
         "not self._revocations.is_loaded", "False",

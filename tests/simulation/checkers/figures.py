@@ -1,7 +1,9 @@
 """Rules 2 and 6: one figure everywhere, which is true to the provider and to the clock."""
 
+from proxy.sessions.figures import CAP_OVERRUN_SECONDS
 from tests.simulation.evidence import Violation
 from tests.simulation.machine import now
+from tests.simulation.plan import LEASE_SECONDS
 
 _SLACK_SECONDS = 1.5  # Ticks and sealed ids have whole seconds, and messages take time.
 _SEEN_SECONDS = 15  # With no meter, an end that is found so soon counts as seen.
@@ -167,8 +169,18 @@ def clock_is_true(evidence):
         was_told = session.reason == "deleted" and record.closings[-1].at < session.ended + 0.5
         if not (session.provider.has_meter or was_told):
             most += _SEEN_SECONDS
-        if not least <= stored.seconds <= most and not _is_excused(evidence, record):
+        if most < stored.seconds <= _most_on_a_server_that_accepts_any_delete(session):
+            evidence.exempt("a server answered 200 to the DELETE of an ended session", session)
+        elif not least <= stored.seconds <= most and not _is_excused(evidence, record):
             yield Violation(session, f"it ran {session.seconds()} s, and has {stored.seconds}")
+
+
+def _most_on_a_server_that_accepts_any_delete(session):
+    """Until its cap or its lease, or until its client's last call."""
+    if session.provider.has_meter or not session.provider.accepts_any_delete:
+        return 0
+    limit = (session.visitor.cap or LEASE_SECONDS) + CAP_OVERRUN_SECONDS
+    return max([limit, *(at - session.created for at, _ in session.visitor.calls)]) + _SLACK_SECONDS
 
 
 def _truth(evidence, session):

@@ -7,6 +7,10 @@ from tests.simulation.providers.base import Provider, Response, timestamp
 class Whip(Provider):
     has_meter = False
 
+    def __init__(self, world, name):
+        super().__init__(world, name)
+        self.accepts_any_delete = name == "blind" and self.dice.random() < 0.4  # As SRS does.
+
     def create(self, request):
         session = self.open(request, request.path.split("/")[2], None)
         session.begin()
@@ -14,7 +18,7 @@ class Whip(Provider):
         return self.created(session, b"v=0\r\n", headers)
 
     def serve(self, request, session):
-        if session.is_over:
+        if session.is_over and not self.accepts_any_delete:
             return self.refusal(404)
         if request.method == "DELETE":
             session.end("deleted")
