@@ -126,16 +126,28 @@ def never_below_a_report(evidence):
 
 def store_has_what_was_reported(evidence):
     """Without `load-usage`, for all that a replica had the time to save."""
-    for _, session, stored in _closed(evidence, "clock", "estimate"):
+    for record, session, stored in _closed(evidence, "clock", "estimate"):
         for report in _reports(session, "running"):
             if stored.seconds >= report.seconds:
                 continue
             if evidence.could_not_save(report.replica, report.at):
                 # The figure is in the log alone. The repair must bring it back.
                 evidence.exempt("a running total was lost with its replica", session)
+            elif _only_passed_it_on(record, report) and evidence.world.faults_between(
+                report.at, now(), "store lost"
+            ):
+                # A replica writes back only the sessions that it follows.
+                evidence.exempt("the store lost a running total that no follower saw", session)
             else:
                 text = f"the provider has said {report.seconds}, and the store has {stored.seconds}"
                 yield Violation(session, text)
+
+
+def _only_passed_it_on(record, report):
+    """It was in the reply to a client's own call, at a replica that did not close the session."""
+    calls = record.session.visitor.calls
+    was_asked = any(replica is report.replica and 0 <= report.at - at < 1 for at, replica in calls)
+    return was_asked and all(line.replica is not report.replica for line in record.closings)
 
 
 def bounds_hold_the_truth(evidence):
