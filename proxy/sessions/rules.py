@@ -260,9 +260,13 @@ def _stopping(state: State, phase: Stopping, event: Event, now: Now) -> Step:
             failures = phase.failures + 1 if has_failed else 0
             pause = liveness.backoff(failures) if failures > 2 else do.SetTimer(1, jitter=0.2)
             return state._replace(phase=replace(phase, failures=failures)), [pause]
-        case on.StoreBehind():  # Entering it may take its slots again.
-            return state, [do.Enter(), do.ReleaseSlots(), liveness.progress(state)]
+        case on.StoreBehind():
+            return _enter_without_slots(state)
     return _until_its_end(state, event, phase.stopped, now)
+
+
+def _enter_without_slots(state: State) -> Step:
+    return state, [do.Enter(), do.ReleaseSlots(), liveness.progress(state)]
 
 
 def _until_its_end(state: State, event: Event, stopped: float, now: Now) -> Step:
@@ -349,6 +353,8 @@ def _awaiting_figure(state: State, phase: AwaitingFigure, event: Event, now: Now
             return state, [do.LookUp()]  # Another replica may have a figure, or a higher total.
         case on.FoundClosed():
             return _closed_by_another(state, event)
+        case on.StoreBehind():
+            return _enter_without_slots(state)
         case on.FoundLive(is_ours=False) if phase.may_run:
             return state._replace(phase=Elsewhere(phase.reason)), []
         case on.StoreFailed() if is_due and phase.may_run:

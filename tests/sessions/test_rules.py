@@ -133,6 +133,12 @@ def test_a_late_delete_adds_nothing_to_a_stream_that_the_proxy_ended(reason, may
     assert machine.state.phase.figure.basis == basis
 
 
+def test_a_session_that_awaits_its_figure_has_its_dates_written_again():
+    machine = Machine.live("whip")
+    machine.send(on.EndSeen("get"), at=4)
+    assert machine.send(on.StoreBehind())[:2] == [do.Enter(), do.ReleaseSlots()]
+
+
 def test_one_failed_check_does_not_give_up_an_old_session_after_a_restart():
     machine = adopted("whip", at=600, seconds=500, watched=505)
     machine.run(REFUSING, until=620)
