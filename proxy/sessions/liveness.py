@@ -111,8 +111,8 @@ def watched(state: State) -> Step:
     return state, [progress(state)]
 
 
-def answered(state: State) -> State:
-    """A check of a WHIP server may work and show nothing. Then an adoption adds no time."""
+def on_its_lease(state: State) -> State:
+    """With no meter and no cap, it expires with its lease. An adoption adds no time to that."""
     if state.policy.has_meter or state.deadline:
         return state
     return state._replace(expires=_end_of_lease(state))

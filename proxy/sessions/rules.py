@@ -126,7 +126,7 @@ def _live(state: State, phase: Live, event: Event, now: Now) -> Step:
         case on.StreamOpened() | on.Stalled() if state.unwatched_since is not None:
             return state, [do.SetTimer(liveness.STEADY_SECONDS)]
         case on.Reconfigured():
-            return state, [do.SetTimer(CLIENT_SECONDS, jitter=0.2)]
+            return liveness.on_its_lease(state), [do.SetTimer(CLIENT_SECONDS, jitter=0.2)]
         case on.EndOrdered(reason) | on.FoundLive(ending=str(reason)) if _may_end(state, reason):
             return _order_end(state, phase, reason)
         case on.ClientGone(seconds):
@@ -163,7 +163,7 @@ def _after_check(state: State, phase: Live, has_failed: bool, now: Now) -> Step:
     reads_events = state.policy.reads_events
     # Where there are events, only a stream that works shows that all is well.
     failures = phase.failures + 1 if has_failed else phase.failures * reads_events
-    state = (state if has_failed else liveness.answered(state))._replace(phase=Live(failures))
+    state = (state if has_failed else liveness.on_its_lease(state))._replace(phase=Live(failures))
     if liveness.has_expired(state, now) and (not reads_events or failures >= _LAST_TRIES):
         return _give_up(state, now)
     if reads_events and state.event_token:
@@ -457,6 +457,8 @@ def _found_live(state: State, event: on.FoundLive, now: Now) -> Step:
     if not event.is_ours:
         return state._replace(phase=Elsewhere(event.ending)), []
     state = state._replace(expires=max(state.expires, now.monotonic + _ADOPTED_SECONDS))
+    if not state.policy.follows:  # Otherwise this waits for a check that works.
+        state = liveness.on_its_lease(state)
     reason = event.ending if event.ending and _may_end(state, event.ending) else None
     # Unless its replica is gone, its client may be just about to open a stream.
     state, actions = _resume(state, reason, pause=0 if event.is_adopted else CLIENT_SECONDS)

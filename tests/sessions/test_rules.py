@@ -139,6 +139,21 @@ def test_a_session_that_awaits_its_figure_has_its_dates_written_again():
     assert machine.send(on.StoreBehind())[:2] == [do.Enter(), do.ReleaseSlots()]
 
 
+def test_a_handover_adds_nothing_to_the_lease_of_a_stream_that_is_not_followed():
+    machine = Machine("whip", Elsewhere())
+    machine.state = machine.state._replace(policy=machine.state.policy._replace(follows=False))
+    machine.send(on.FoundLive(True, is_adopted=True), at=50)
+    machine.run(OURS | {do.Check: [on.Checked()]})
+    assert machine.figure == ("estimate", 0, 60)
+
+
+def test_a_stream_keeps_its_slot_until_the_end_of_a_raised_lease():
+    machine = Machine.live("whip")
+    machine.send(on.Reconfigured(machine.state.policy._replace(follows=False, lease_seconds=90)))
+    machine.run(OURS | {do.Check: [on.Checked()]}, until=89)
+    assert machine.phase == "Live" and do.ReleaseSlots() not in machine.done
+
+
 def test_one_failed_check_does_not_give_up_an_old_session_after_a_restart():
     machine = adopted("whip", at=600, seconds=500, watched=505)
     machine.run(REFUSING, until=620)
