@@ -58,7 +58,7 @@ class Call:
     mint_seconds: float | None = None  # A shorter limit for each request before the create itself.
     token: Token | None = None  # The provider's, which caps the new session.
     refused_token: Token | None = None
-    is_in_doubt: bool = False  # Of the proxy's own call: the session may have ended long ago.
+    is_overdue: bool = False  # Of the proxy's own call: the session may have ended long ago.
     _swaps: tuple[tuple[str, str], ...] = ()
 
     @property

@@ -86,7 +86,8 @@ class Over:
     is_billed: bool = False  # The figure is the provider's own summary.
     is_settlement: bool = False  # It is what is charged, so even a 0 replaces an earlier figure.
     by_clock: bool = False  # It has ended just now, at a provider that has no meter.
-    lasted: float | None = None  # From its first frame, by the provider's own times.
+    # From its first frame, by the provider's own times. With `by_clock`, the most that counts.
+    lasted: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

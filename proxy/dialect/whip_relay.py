@@ -94,10 +94,10 @@ class Relay:
     def exchange(self) -> Exchange:
         return self._reply((yield from self._send(self._forward())))
 
-    def is_unknown(self) -> Generator[Forward, Answer, bool]:
-        """Whether the server answers this request by saying that there is no such session."""
+    def is_refused(self) -> Generator[Forward, Answer, bool]:
+        """Whether the server refuses this request, and not because it is busy or failing."""
         answer = yield from self._send(replace(self._forward(), expects=ERRORS))
-        return answer.status in (404, 410)
+        return 400 <= answer.status < 500 and answer.status not in (408, 429)
 
     def check(self) -> Exchange:
         """Whether a session lives, by GET or else by PATCH.

@@ -155,8 +155,11 @@ def get(call: Call) -> Exchange:
 
 def delete(call: Call) -> Exchange:
     reply = yield from _session(call).exchange()
-    # Some servers, such as SRS, answer 200 whether or not the session still ran.
-    yield Over(by_clock=not call.is_in_doubt or (yield from _session(call).is_unknown()))
+    if not call.is_overdue or (yield from _session(call).is_refused()):
+        yield Over(by_clock=True)
+    else:  # Some servers, such as SRS, answer 200 whether or not the session still ran.
+        cap = call.session.max_seconds
+        yield Over(by_clock=bool(cap), lasted=cap)
     return reply
 
 

@@ -1,5 +1,6 @@
 """The figure that a session closes with, and where it came from."""
 
+import math
 from dataclasses import replace
 
 from proxy.sessions.events import EndSeen
@@ -22,7 +23,7 @@ def reported(state: State, end: EndSeen, reason: str | None, now: Now) -> Closed
     """The figure that an end brings with it, if it brings one."""
     ended = round(now.wall, 3)
     if end.by_clock:
-        seconds = max(state.seconds, _elapsed(state, now.monotonic))
+        seconds = max(state.seconds, min(_elapsed(state, now.monotonic), end.lasted or math.inf))
         return ClosedSession(state.facts, ended, seconds, seconds, "clock", reason)
     if end.seconds is None:
         return None
@@ -67,7 +68,7 @@ def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> C
     is_repeat = end.by_clock or not (end.seconds or (end.is_settlement and not was_rounded_down))
     if is_repeat and earlier.basis != "estimate":
         return None
-    if end.by_clock and _was_ended_long_ago(state, earlier, now):
+    if end.by_clock and _was_over_long_ago(state, earlier, now):
         return None
     figure = reported(state, end, state.reason or earlier.reason or end.reason, now)
     if figure and not end.by_clock:
@@ -75,11 +76,15 @@ def corrected(state: State, earlier: ClosedSession, end: EndSeen, now: Now) -> C
     return figure if figure and figure.precedence[:2] > earlier.precedence[:2] else None
 
 
-def _was_ended_long_ago(state: State, earlier: ClosedSession, now: Now) -> bool:
-    """By the proxy. Its client may still hang up, and some servers answer 200 to that."""
-    may_run = isinstance(state.phase, Closed) and state.phase.may_run
+def _was_over_long_ago(state: State, earlier: ClosedSession, now: Now) -> bool:
+    """Its client may still hang up, and some servers answer 200 to that."""
+    may_have_run_on = (
+        (isinstance(state.phase, Closed) and state.phase.may_run)
+        or earlier.reason == "unfollowed"
+        or earlier.max_seconds >= state.policy.lease_seconds  # Release 0.2.0 notes no `may_run`.
+    )
     is_later = _elapsed(state, now.monotonic) > earlier.max_seconds + CAP_OVERRUN_SECONDS
-    return is_later and earlier.reason is not None and not may_run
+    return is_later and not may_have_run_on
 
 
 def raised(earlier: ClosedSession, seconds: float) -> ClosedSession | None:

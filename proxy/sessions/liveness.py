@@ -118,11 +118,10 @@ def on_its_lease(state: State) -> State:
     return state._replace(expires=_end_of_lease(state))
 
 
-def is_in_doubt(state: State, now: Now) -> bool:
-    """With no meter, downtime and time past its cap or lease count only if it is shown to run."""
+def is_overdue(state: State, now: Now) -> bool:
+    """With no meter, time past its cap or lease counts only with proof that it still ran."""
     due = state.deadline + CAP_OVERRUN_SECONDS if state.deadline else _end_of_lease(state)
-    is_unwatched = state.unwatched_since is not None
-    return not state.policy.has_meter and (is_unwatched or now.monotonic >= due)
+    return not state.policy.has_meter and now.monotonic >= due
 
 
 def _end_of_lease(state: State) -> float:

@@ -74,7 +74,7 @@ class ProviderPoller:
         self, tracked: TrackedSession, route: str, seconds: float | None = None
     ) -> Finding:
         call = self._forwarder.own_call(tracked.upstream, tracked.session, route)
-        call.is_in_doubt = liveness.is_in_doubt(tracked.state, now())
+        call.is_overdue = liveness.is_overdue(tracked.state, now())
         outcomes: list[Outcome] = []
         try:
             exchange = call.route.handler(call)

@@ -1,5 +1,6 @@
 """Sessions that the proxy can no longer see: they close, and can still be ended."""
 
+import time
 from unittest import mock
 
 import httpx
@@ -38,6 +39,10 @@ def answer_deletes(proxy, *statuses):
     return proxy.answer("DELETE", SERVER, 200).mock(side_effect=map(httpx.Response, statuses))
 
 
+def clock_ahead(seconds):
+    return mock.patch("time.time", lambda real=time.time: real() + seconds)
+
+
 @pytest.mark.parametrize("status", [401, 403])
 def test_a_server_that_refuses_every_call_keeps_no_session_open(tmp_path, status):
     with InProcess(deployment(tmp_path)) as proxy:
@@ -67,7 +72,7 @@ def test_past_its_lease_and_a_restart_a_stream_is_still_ended(tmp_path):
         assert paths == ["/sessions/ada"] * 2 + ["/sessions/bob"] * 3
 
 
-@pytest.mark.parametrize("repeat", [200, 503])
+@pytest.mark.parametrize("repeat", [200, 429, 503])
 def test_a_200_that_the_server_may_give_for_any_session_corrects_no_estimate(tmp_path, repeat):
     with InProcess(deployment(tmp_path, trickle=False)) as proxy:
         deletes, ada = answer_deletes(proxy, 200, repeat), publish(proxy, "ada")
@@ -75,6 +80,22 @@ def test_a_200_that_the_server_may_give_for_any_session_corrects_no_estimate(tmp
         reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
         assert (reply.status_code, reply.json()["basis"]) == (200, "estimate")
         assert (ends(proxy, ada), deletes.call_count) == ([estimate], 2)
+
+
+@pytest.mark.parametrize(("repeat", "is_longer"), [(200, False), (404, True), (400, True)])
+def test_time_past_a_cap_counts_only_if_the_server_refuses_a_second_delete(
+    tmp_path, repeat, is_longer
+):
+    config = deployment(tmp_path, trickle=False, lease_seconds=3600)
+    config["tenants"]["acme"]["limits"] = {"max_session_seconds": 10}
+    with InProcess(config) as proxy:
+        ada = publish(proxy, "ada")
+    with clock_ahead(600), InProcess(config) as proxy:
+        answer_deletes(proxy, 200, repeat)
+        proxy.token("acme")  # The first request starts it.
+        (end,) = wait_until(lambda: ends(proxy, ada))
+        assert end["basis"] == "clock"
+        assert end["seconds"] > 600 if is_longer else end["seconds"] == 10
 
 
 def test_within_its_lease_one_delete_gives_the_figure(tmp_path):

@@ -104,30 +104,31 @@ def test_a_stream_that_ended_in_a_short_downtime_is_an_estimate():
 
 
 @pytest.mark.parametrize(
-    ("kind", "cap", "at", "is_in_doubt"),
+    ("kind", "cap", "at", "is_overdue"),
     [("whip", 10, 11, False), ("whip", 10, 44, True), ("whip", None, 59, False),
      ("whip", None, 61, True), ("polled", 10, 9000, False)],
 )  # fmt: skip
-def test_past_its_cap_or_lease_a_stream_may_have_ended_long_ago(kind, cap, at, is_in_doubt):
+def test_past_its_cap_or_lease_a_stream_may_have_ended_long_ago(kind, cap, at, is_overdue):
     machine = Machine.live(kind, cap=cap)
     machine.seconds = at
-    assert liveness.is_in_doubt(machine.state, machine.now) == is_in_doubt
+    assert liveness.is_overdue(machine.state, machine.now) == is_overdue
 
 
-def test_after_downtime_a_stream_may_have_ended_until_a_check_has_worked():
-    machine = adopted("whip", at=20, watched=3)
-    assert liveness.is_in_doubt(machine.state, machine.now)
-    machine.run(OURS | {do.Check: [on.Checked()]}, until=20)
-    assert not liveness.is_in_doubt(machine.state, machine.now)
+def test_an_end_that_proves_nothing_counts_up_to_the_cap():
+    machine = adopted("whip", at=44, watched=3, cap=10)
+    machine.fire()
+    machine.send(on.EndSeen("delete", by_clock=True, lasted=10))
+    assert (*machine.figure, machine.figures[0].reason) == ("clock", 10, 10, "timeout")
 
 
 @pytest.mark.parametrize(
-    ("reason", "may_run", "at", "basis"),
-    [("timeout", False, 900, "estimate"), ("timeout", False, 27, "clock"),
-     ("timeout", True, 900, "clock"), (None, False, 900, "clock")],
+    ("most", "reason", "may_run", "at", "basis"),
+    [(26, None, False, 900, "estimate"), (26, "tenant", False, 900, "estimate"),
+     (26, None, False, 27, "clock"), (26, None, True, 900, "clock"),
+     (26, "unfollowed", False, 900, "clock"), (60, None, False, 900, "clock")],
 )  # fmt: skip
-def test_a_late_delete_adds_nothing_to_a_stream_that_the_proxy_ended(reason, may_run, at, basis):
-    estimate = ClosedSession(FACTS, 0, 0, 26, "estimate", reason)
+def test_a_late_delete_counts_only_if_the_stream_may_have_run_on(most, reason, may_run, at, basis):
+    estimate = ClosedSession(FACTS, 0, 0, most, "estimate", reason)
     machine = Machine("whip", Closed(estimate, may_run=may_run))
     machine.send(on.EndSeen("delete", by_clock=True), at)
     assert machine.state.phase.figure.basis == basis

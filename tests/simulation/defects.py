@@ -97,7 +97,7 @@ DEFECTS = {
     ),
     "late-delete-bills-downtime": Defect(
         "clock_is_true", "blind downtime", "proxy.providers.whip",
-        "not call.is_in_doubt or", "True or",
+        "not call.is_overdue or", "True or",
     ),
     "blind-start-takes-tokens": Defect(
         "withdrawn_stays_refused", "revoke store_down kill", "proxy.pipeline.gate",
