@@ -152,6 +152,7 @@ class FoundLive:
 class FoundClosed:
     figure: ClosedSession
     may_run: bool = False
+    begun: float | None = None  # Of one that may run. Its sealed id has only a date.
 
 
 @dataclass(frozen=True, slots=True)

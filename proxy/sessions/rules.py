@@ -380,7 +380,8 @@ def _closed_by_another(state: State, event: on.FoundClosed) -> Step:
     # The other may have known only its sealed id, which does not hold its price.
     figure = figures.on_own_terms(state, event.figure)
     phase = Closed(figure, state.reason, event.may_run)
-    state, actions = _raise_estimate(state._replace(phase=phase, facts=figure.facts), phase)
+    state = state._replace(phase=phase, facts=figure.facts, begun=event.begun or state.begun)
+    state, actions = _raise_estimate(state, phase)
     return state, actions or ([] if figure is event.figure else [do.Record(figure, "follower")])
 
 

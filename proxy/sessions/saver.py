@@ -84,7 +84,9 @@ class SessionSaver:
     def event_of(self, tracked: TrackedSession, entry: Entry, *, is_adopted: bool = False) -> Event:
         # This replica may have closed it while the store was down, or before the store went back.
         if closed := entry.closed or self._recorder.recent(tracked.name):
-            return on.FoundClosed(closed, may_run=tracked.name in self._unended)
+            if given_up := self._unended.get(tracked.name):
+                return on.FoundClosed(closed, may_run=True, begun=now().moment(given_up.begun))
+            return on.FoundClosed(closed)
         if not (live := entry.live):
             return on.NotFound()
         is_known = tracked.state.is_followed and tracked.credential

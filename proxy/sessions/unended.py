@@ -6,6 +6,7 @@ out, but the tenant, the operator or a revocation must still be able to end it.
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import orjson
 
@@ -23,16 +24,22 @@ class Unended:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._table = ReplicatedTable("unended", self._on_change)
-        self._sessions: dict[str, LiveSession] = {}
+        # Each with the wall clock's offset from the monotonic one when it came.
+        self._sessions: dict[str, tuple[LiveSession, float]] = {}
 
     def __contains__(self, session: str) -> bool:
         return session in self._sessions
 
     def get(self, session: str) -> LiveSession | None:
-        return self._sessions.get(session)
+        """Its dates follow the wall clock, if that has stepped since."""
+        if session not in self._sessions:
+            return None
+        live, offset = self._sessions[session]
+        begun = live.begun + _clock_offset() - offset
+        return replace(live, begun=begun, watched_until=begun)
 
     def values(self) -> list[LiveSession]:
-        return list(self._sessions.values())
+        return [live for live, _ in self._sessions.values()]
 
     async def keep(self, live: LiveSession) -> None:
         if live.facts.session not in self and len(self._sessions) >= _MOST:
@@ -64,6 +71,11 @@ class Unended:
     def _on_change(self, record: Record) -> None:
         match orjson.loads(record.value or "null"):
             case [1, packed, more, ending]:
-                self._sessions[record.key] = unpack_live(packed, more, ending, 0, 0)
+                live = unpack_live(packed, more, ending, 0, 0)
+                self._sessions[record.key] = live, _clock_offset()
             case _:
                 self._sessions.pop(record.key, None)
+
+
+def _clock_offset() -> float:
+    return time.time() - time.monotonic()

@@ -98,6 +98,30 @@ def test_time_past_a_cap_counts_only_if_the_server_refuses_a_second_delete(
         assert end["seconds"] > 600 if is_longer else end["seconds"] == 10
 
 
+@pytest.mark.parametrize("step", [3600, -3600])
+def test_a_step_of_the_clock_after_its_lease_changes_no_figure(tmp_path, step):
+    with InProcess(deployment(tmp_path, trickle=False)) as proxy:
+        start, ada = time.monotonic(), publish(proxy, "ada")
+        (estimate,) = wait_until(lambda: ends(proxy, ada))
+        answer_deletes(proxy, 200, 404)
+        with clock_ahead(step):
+            end = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme")).json()
+        assert estimate["max_seconds"] < end["seconds"] < time.monotonic() - start
+
+
+def test_a_client_that_hangs_up_after_its_lease_pays_for_no_step_of_the_clock(tmp_path):
+    with InProcess(deployment(tmp_path, trickle=False)) as proxy:
+        proxy.answer("POST", SERVER, 201, b"v=0", SDP | {"location": "/sessions/1"})
+        start = time.monotonic()
+        reply = proxy.http.post("/cam/whip", content=b"v=0", headers=auth("acme") | SDP)
+        wait_until(lambda: ends(proxy, proxy.log_of(reply)["session"]))
+        answer_deletes(proxy, 200)
+        with clock_ahead(3600):
+            proxy.http.delete(reply.headers["location"], headers=auth("acme"))
+        (end,) = proxy.logs("usage", basis="clock")
+        assert 0.2 < end["seconds"] < time.monotonic() - start
+
+
 def test_within_its_lease_one_delete_gives_the_figure(tmp_path):
     with InProcess(deployment(tmp_path, trickle=False, lease_seconds=60)) as proxy:
         deletes, ada = answer_deletes(proxy, 200), publish(proxy, "ada")
