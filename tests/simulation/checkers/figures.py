@@ -183,13 +183,19 @@ def clock_is_true(evidence):
             most += _SEEN_SECONDS
         if most < stored.seconds <= _most_on_a_server_that_accepts_any_delete(session):
             evidence.exempt("a server answered 200 to the DELETE of an ended session", session)
+        elif _accepts_any_delete(session) and stored.seconds == session.visitor.cap < least:
+            evidence.exempt("a stream outran its cap on a server that cannot show it", session)
         elif not least <= stored.seconds <= most and not _is_excused(evidence, record):
             yield Violation(session, f"it ran {session.seconds()} s, and has {stored.seconds}")
 
 
+def _accepts_any_delete(session):
+    return not session.provider.has_meter and session.provider.accepts_any_delete
+
+
 def _most_on_a_server_that_accepts_any_delete(session):
     """Until its cap or its lease, or until its client's last call."""
-    if session.provider.has_meter or not session.provider.accepts_any_delete:
+    if not _accepts_any_delete(session):
         return 0
     limit = (session.visitor.cap or LEASE_SECONDS) + CAP_OVERRUN_SECONDS
     return max([limit, *(at - session.created for at, _ in session.visitor.calls)]) + _SLACK_SECONDS
