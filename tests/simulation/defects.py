@@ -68,7 +68,7 @@ DEFECTS = {
     ),
     "wall-clock-measures": Defect(
         "clock_is_true", "clock_step whip", "proxy.sessions.figures",
-        "max(state.seconds, _elapsed(state, now.monotonic))",
+        "max(state.seconds, min(_elapsed(state, now.monotonic), end.lasted or math.inf))",
         "abs(round(now.wall - state.facts.started, 3))",
     ),
     "queued-socket-counts": Defect(

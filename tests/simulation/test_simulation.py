@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,11 @@ def test_a_seed_replays_exactly_whatever_ran_before_it(fixed_seeds):
     again = digests(simulate("--first", 110, "--seeds", 10, "--digests"))
     assert len(set(again)) == 10
     assert again == digests(fixed_seeds)[110:]
+
+
+@pytest.mark.parametrize("name", DEFECTS)
+def test_each_defect_can_still_be_put_back(name):
+    assert DEFECTS[name].right in Path(find_spec(DEFECTS[name].module).origin).read_text()
 
 
 def test_a_defect_is_caught_and_its_seed_tells_the_story():
