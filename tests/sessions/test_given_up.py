@@ -129,28 +129,30 @@ def test_within_its_lease_one_delete_gives_the_figure(tmp_path):
         assert (reply.json()["basis"], deletes.call_count) == ("clock", 1)
 
 
-def test_a_replica_whose_heartbeat_has_yet_to_show_it_ends_it_too(tmp_path):
+@pytest.fixture
+def unaware(tmp_path):
+    """A session that was given up, and a replica whose heartbeat has yet to show that."""
     config = deployment(tmp_path, trickle=False)
     with InProcess(config) as proxy:
         ada = publish(proxy, "ada")
         wait_until(lambda: ends(proxy, ada))
     with mock.patch.object(Unended, "sync"), InProcess(config) as proxy:
         answer_deletes(proxy, 200, 404)
-        reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
-        assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
+        yield ada, proxy
 
 
-def test_an_order_for_a_session_that_is_given_up_before_it_reaches_the_store(tmp_path):
-    config = deployment(tmp_path, trickle=False)
-    with InProcess(config) as proxy:
-        ada = publish(proxy, "ada")
-        wait_until(lambda: ends(proxy, ada))
-    with mock.patch.object(Unended, "sync"), InProcess(config) as proxy:
-        answer_deletes(proxy, 200, 404)
-        proxy.token("acme")  # The first request starts it.
-        proxy.on_its_loop(lambda service: service.sessions.order_end(ada, "tenant"))
-        (end,) = wait_until(lambda: ends(proxy, ada))
-        assert (end["basis"], end["reason"]) == ("clock", "tenant")
+def test_a_replica_whose_heartbeat_has_yet_to_show_it_ends_it_too(unaware):
+    ada, proxy = unaware
+    reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
+    assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
+
+
+def test_an_order_for_a_session_that_is_given_up_before_it_reaches_the_store(unaware):
+    ada, proxy = unaware
+    proxy.token("acme")  # The first request starts it.
+    proxy.on_its_loop(lambda service: service.sessions.order_end(ada, "tenant"))
+    (end,) = wait_until(lambda: ends(proxy, ada))
+    assert (end["basis"], end["reason"]) == ("clock", "tenant")
 
 
 def test_an_order_that_reaches_the_owner_after_it_has_given_the_session_up(tmp_path):
@@ -180,7 +182,7 @@ def test_past_its_lease_a_stream_is_ended_once_its_budget_is_spent(tmp_path):
         proxy.token("acme")  # The first request starts it.
         (end,) = wait_until(lambda: ends(proxy, ada))
         assert (end["basis"], end["reason"]) == ("clock", "budget_exhausted")
-        assert {call.request.url.path for call in deletes.calls} == {"/sessions/ada"}
+        assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"] * 2
 
 
 def test_past_its_lease_a_stream_is_ended_once_its_credit_is_spent(tmp_path):
@@ -202,5 +204,5 @@ def test_past_its_lease_a_stream_is_ended_once_its_credit_is_spent(tmp_path):
         proxy.token("acme")  # The first request starts it.
         (end,) = wait_until(lambda: ends(proxy, ada))
         assert (end["basis"], end["reason"]) == ("clock", "credit_exhausted")
-        assert {call.request.url.path for call in deletes.calls} == {"/sessions/ada"}
+        assert [call.request.url.path for call in deletes.calls] == ["/sessions/ada"] * 2
         wait_until(lambda: top_up("ada", -100) == -end["credits"] < 0)
