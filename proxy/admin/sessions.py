@@ -91,6 +91,13 @@ async def _given_up(service: Service, closed: ClosedSession | None) -> LiveSessi
     return service.sessions.unended.get(closed.facts.session) if closed else None
 
 
+async def _figure_if_over(service: Service, session: str) -> ClosedSession | None:
+    if session in service.sessions.unended:  # First, as its estimate may be replaced meanwhile.
+        return None
+    closed = (await service.store.find(session)).closed
+    return None if await _given_up(service, closed) else closed
+
+
 async def _wait_until_over(service: Service, session: str) -> ClosedSession | None:
     global _waiting
     if _waiting >= _MOST_WAITING:
@@ -101,12 +108,10 @@ async def _wait_until_over(service: Service, session: str) -> ClosedSession | No
         with suppress(TimeoutError, StoreDown):
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 pause = 0.02
-                while True:
-                    closed = (await service.store.find(session)).closed
-                    if closed and not await _given_up(service, closed):
-                        return closed
+                while not (closed := await _figure_if_over(service, session)):
                     await asyncio.sleep(pause)
                     pause = min(2 * pause, 0.25)
+                return closed
         return None
     finally:
         _waiting -= 1

@@ -1,5 +1,6 @@
 """Sessions that the proxy can no longer see: they close, and can still be ended."""
 
+import asyncio
 import time
 from unittest import mock
 
@@ -144,6 +145,17 @@ def unaware(tmp_path):
 def test_a_replica_whose_heartbeat_has_yet_to_show_it_ends_it_too(unaware):
     ada, proxy = unaware
     reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
+    assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
+
+
+def test_a_slow_store_does_not_make_the_answer_an_estimate_that_has_been_replaced(unaware):
+    async def slowly(unended, catch_up=Unended.catch_up):
+        await catch_up(unended)
+        await asyncio.sleep(0.3)  # The store's round trip.
+
+    ada, proxy = unaware
+    with mock.patch.object(Unended, "catch_up", slowly):
+        reply = proxy.http.delete(f"/v1/tenant/sessions/{ada}", headers=auth("acme"))
     assert (reply.status_code, reply.json()["basis"]) == (200, "clock")
 
 
