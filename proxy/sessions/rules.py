@@ -163,7 +163,9 @@ def _after_check(state: State, phase: Live, has_failed: bool, now: Now) -> Step:
     reads_events = state.policy.reads_events
     # Where there are events, only a stream that works shows that all is well.
     failures = phase.failures + 1 if has_failed else phase.failures * reads_events
-    state = (state if has_failed else liveness.on_its_lease(state))._replace(phase=Live(failures))
+    state = state._replace(phase=Live(failures))
+    if not has_failed:
+        state = liveness.on_its_lease(state)
     if liveness.has_expired(state, now) and (not reads_events or failures >= _LAST_TRIES):
         return _give_up(state, now)
     if reads_events and state.event_token:
@@ -266,6 +268,7 @@ def _stopping(state: State, phase: Stopping, event: Event, now: Now) -> Step:
 
 
 def _enter_without_slots(state: State) -> Step:
+    """Entering a session may take its slots again."""
     return state, [do.Enter(), do.ReleaseSlots(), liveness.progress(state)]
 
 

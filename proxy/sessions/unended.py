@@ -4,12 +4,12 @@ A WHIP server may be unable to say whether a session lives. Its usage is closed 
 out, but the tenant, the operator or a revocation must still be able to end it.
 """
 
-import time
 from contextlib import suppress
 from dataclasses import replace
 
 import orjson
 
+from proxy.sessions.tracked import now
 from proxy.store.interface import LIVE_SECONDS, Store, StoreDown
 from proxy.store.packing import pack, pack_live, unpack_live
 from proxy.store.records import LiveSession, Pulse, Record
@@ -24,7 +24,7 @@ class Unended:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._table = ReplicatedTable("unended", self._on_change)
-        # Each with the wall clock's offset from the monotonic one when it came.
+        # Each with its beginning on the monotonic clock.
         self._sessions: dict[str, tuple[LiveSession, float]] = {}
 
     def __contains__(self, session: str) -> bool:
@@ -34,8 +34,8 @@ class Unended:
         """Its dates follow the wall clock, if that has stepped since."""
         if session not in self._sessions:
             return None
-        live, offset = self._sessions[session]
-        begun = live.begun + _clock_offset() - offset
+        live, moment = self._sessions[session]
+        begun = now().date(moment)
         return replace(live, begun=begun, watched_until=begun)
 
     def values(self) -> list[LiveSession]:
@@ -63,19 +63,15 @@ class Unended:
         await self._table.sync(self._store, pulse)
 
     def _add(self, session: str, value: str | None) -> Record:
-        now, known = time.time(), self._table.get(session)
-        version = max(int(now * 1e6), known.version + 1 if known else 0)
-        self._table.add(record := Record(version, session, value, now + LIVE_SECONDS))
+        wall, known = now().wall, self._table.get(session)
+        version = max(int(wall * 1e6), known.version + 1 if known else 0)
+        self._table.add(record := Record(version, session, value, wall + LIVE_SECONDS))
         return record
 
     def _on_change(self, record: Record) -> None:
         match orjson.loads(record.value or "null"):
             case [1, packed, more, ending]:
                 live = unpack_live(packed, more, ending, 0, 0)
-                self._sessions[record.key] = live, _clock_offset()
+                self._sessions[record.key] = live, now().moment(live.begun)
             case _:
                 self._sessions.pop(record.key, None)
-
-
-def _clock_offset() -> float:
-    return time.time() - time.monotonic()
